@@ -1,0 +1,1 @@
+//! Foreign ways to reach raw frames.

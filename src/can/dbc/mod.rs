@@ -1,0 +1,1 @@
+//! Signals decoded by a DBC file.

@@ -1,0 +1,27 @@
+//! CAN itself: frames, identifiers, filters, and the notations and files that hold them.
+//!
+//! ```
+//! use canhub::can::{Filter, Frame, Id};
+//!
+//! let frame: Frame = "123#DEADBEEF".parse()?;
+//! assert_eq!(frame.id(), Id::standard(0x123)?);
+//! assert_eq!(frame.data(), [0xDE, 0xAD, 0xBE, 0xEF]);
+//! assert!("120:7F0".parse::<Filter>()?.matches(&frame));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+pub(crate) mod dbc;
+mod filter;
+mod frame;
+pub(crate) mod isotp;
+pub(crate) mod log;
+mod notation;
+mod timestamp;
+
+pub use filter::{Filter, ParseFilterError};
+#[cfg(test)]
+pub(crate) use frame::tests::any_frame;
+pub(crate) use frame::{ERROR_FLAG, EXTENDED_FLAG, REMOTE_FLAG};
+pub use frame::{Frame, FrameError, Id, Kind};
+pub use notation::ParseFrameError;
+pub use timestamp::Timestamp;

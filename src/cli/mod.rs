@@ -1,0 +1,142 @@
+//! Arguments in, exit code out.
+
+mod convert;
+#[cfg(feature = "full")]
+mod gateway;
+mod invocation;
+#[cfg(feature = "full")]
+mod nocan;
+mod output;
+#[cfg(feature = "full")]
+mod sim;
+#[cfg(feature = "full")]
+mod topic;
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use argh::FromArgs;
+use log::LevelFilter;
+
+/// How a command ended. The error's text is shown to the user, and names the cause and the remedy.
+type Outcome = Result<(), Box<dyn Error>>;
+
+const USAGE_ERROR: u8 = 2;
+
+/// CAN buses over the network.
+#[derive(FromArgs)]
+#[argh(
+    help_triggers("-h", "--help", "help"),
+    example = "{command_name} demo",
+    note = "`{command_name} COMMAND --help` describes each command."
+)]
+struct Arguments {
+    /// off, error, warn, info, debug or trace; every command takes it (default: $CAN_HUB_LOG, then info)
+    #[argh(option, arg_name = "LEVEL", from_str_fn(parse_level))]
+    log_level: Option<LevelFilter>,
+    /// print the version
+    #[argh(switch, short = 'V')]
+    version: bool,
+    #[argh(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(FromArgs)]
+#[argh(subcommand)]
+enum Command {
+    Convert(convert::Convert),
+    #[cfg(feature = "full")]
+    Gateway(gateway::Gateway),
+    #[cfg(feature = "full")]
+    Topic(topic::Topic),
+    #[cfg(feature = "full")]
+    Nocan(nocan::Nocan),
+    #[cfg(feature = "full")]
+    Sim(sim::Sim),
+}
+
+/// Runs the `canhub` program. `arguments` begins with the program's name.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let arguments = match parse(arguments) {
+        Ok(arguments) => arguments,
+        Err(exit) if exit.status.is_ok() => return conclude(print(&exit.output)),
+        Err(exit) => {
+            complain(exit.output.trim_end());
+            return ExitCode::from(USAGE_ERROR);
+        }
+    };
+    conclude(execute(arguments))
+}
+
+fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Arguments, argh::EarlyExit> {
+    let words = invocation::normalise(arguments)?;
+    let words: Vec<&str> = words.iter().map(String::as_str).collect();
+    Arguments::from_args(&["canhub"], &words).map_err(|mut exit| {
+        if exit.status.is_err() {
+            exit.output = format!("{}\nAdd --help to see the usage.", exit.output.trim_end());
+        }
+        exit
+    })
+}
+
+fn execute(arguments: Arguments) -> Outcome {
+    if arguments.version {
+        return print(concat!("canhub ", env!("CARGO_PKG_VERSION")));
+    }
+    start_logging(arguments.log_level)?;
+    match arguments.command.ok_or("no command was given; try `canhub demo` or `canhub --help`")? {
+        Command::Convert(command) => command.run(),
+        #[cfg(feature = "full")]
+        Command::Gateway(command) => command.run(),
+        #[cfg(feature = "full")]
+        Command::Topic(command) => command.run(),
+        #[cfg(feature = "full")]
+        Command::Nocan(command) => command.run(),
+        #[cfg(feature = "full")]
+        Command::Sim(command) => command.run(),
+    }
+}
+
+/// A reader that closed our standard output has seen enough, so that bare `io::Error` is a success.
+fn conclude(outcome: Outcome) -> ExitCode {
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    complain(&error.to_string());
+    ExitCode::FAILURE
+}
+
+/// Writes a line of results. Unlike `println!`, it does not panic on a closed pipe.
+fn print(line: &str) -> Outcome {
+    Ok(writeln!(io::stdout(), "{line}")?)
+}
+
+fn complain(message: &str) {
+    let _ = writeln!(io::stderr(), "canhub: {message}");
+}
+
+fn parse_level(text: &str) -> Result<LevelFilter, String> {
+    let text = if text.eq_ignore_ascii_case("warning") { "warn" } else { text };
+    text.parse().map_err(|_| "the levels are off, error, warn, info, debug and trace".to_owned())
+}
+
+fn start_logging(level: Option<LevelFilter>) -> Outcome {
+    let level = match (level, std::env::var("CAN_HUB_LOG")) {
+        (Some(level), _) => level,
+        (None, Ok(text)) if !text.is_empty() => {
+            parse_level(&text).map_err(|remedy| format!("CAN_HUB_LOG is {text:?}; {remedy}"))?
+        }
+        (None, _) => LevelFilter::Info,
+    };
+    // Libraries log what peers send them, unescaped and unthrottled, so they are heard only at trace.
+    let libraries = if level == LevelFilter::Trace { level } else { LevelFilter::Off };
+    Ok(env_logger::Builder::new()
+        .filter_level(libraries)
+        .filter_module("canhub", level)
+        .format_target(false)
+        .format_timestamp_millis()
+        .try_init()?)
+}

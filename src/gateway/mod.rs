@@ -1,0 +1,4 @@
+//! The topic bus and its edges.
+
+pub mod liquidcan;
+pub mod nocan;

@@ -1,0 +1,11 @@
+//! Tests of the real binary against real peers. They share one executable, and so one link step.
+
+mod adapters;
+mod files;
+#[cfg(feature = "full")]
+mod gateway;
+mod harness;
+#[cfg(feature = "full")]
+mod liquidcan;
+#[cfg(feature = "full")]
+mod nocan;
