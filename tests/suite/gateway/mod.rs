@@ -1,1 +1,3 @@
-//! Tests of gateway.
+//! `canhub gateway` and `canhub topic`.
+
+pub mod rig;

@@ -1,0 +1,84 @@
+//! What a message carries.
+
+use std::cell::OnceCell;
+use std::fmt;
+use std::rc::Rc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::CallError;
+
+/// What a value that has not been encoded is taken to weigh.
+const UNENCODED_BYTES: usize = 128;
+
+/// JSON or other bytes. Clones are cheap.
+#[derive(Clone)]
+pub(crate) struct Payload(Content);
+
+#[derive(Clone)]
+enum Content {
+    Bytes(Rc<[u8]>),
+    Json(Rc<dyn Encode>),
+}
+
+trait Encode {
+    fn encoded(&self) -> &[u8];
+}
+
+struct Deferred<T> {
+    value: T,
+    encoded: OnceCell<Vec<u8>>,
+}
+
+impl<T: Serialize> Encode for Deferred<T> {
+    fn encoded(&self) -> &[u8] {
+        self.encoded.get_or_init(|| serde_json::to_vec(&self.value).unwrap_or_else(|_| b"null".to_vec()))
+    }
+}
+
+impl Payload {
+    /// A small value, encoded only if somebody reads it. So a value can be retained for readers yet to
+    /// come at almost no cost.
+    pub(crate) fn json(value: impl Serialize + 'static) -> Self {
+        Self(Content::Json(Rc::new(Deferred { value, encoded: OnceCell::new() })))
+    }
+
+    /// Bytes from outside, which may or may not be JSON.
+    pub(crate) fn bytes(bytes: &[u8]) -> Self {
+        Self(Content::Bytes(bytes.into()))
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        match &self.0 {
+            Content::Bytes(bytes) => bytes,
+            Content::Json(value) => value.encoded(),
+        }
+    }
+
+    /// Reads a call's arguments. The error is fit to be the reply.
+    pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T, CallError> {
+        serde_json::from_slice(self.as_bytes())
+            .map_err(|error| CallError::failed(format_args!("bad_request: {error}")))
+    }
+
+    /// The size, without encoding anything to learn it.
+    pub(super) fn estimated_size(&self) -> usize {
+        match &self.0 {
+            Content::Bytes(bytes) => bytes.len(),
+            Content::Json(_) => UNENCODED_BYTES,
+        }
+    }
+}
+
+impl PartialEq for Payload {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_bytes() == other.as_bytes()
+    }
+}
+
+impl fmt::Debug for Payload {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        String::from_utf8_lossy(self.as_bytes()).fmt(out)
+    }
+}
