@@ -51,10 +51,10 @@ impl Serialize for Signals<'_> {
 #[derive(Deserialize)]
 struct Fields {
     time: Option<f64>,
-    id: u32,
+    id: Whole,
     extended: bool,
     data: String,
-    length: Option<usize>,
+    length: Option<Whole>,
     interface: Option<String>,
     #[serde(default)]
     remote: bool,
@@ -66,6 +66,24 @@ struct Fields {
     brs: bool,
     #[serde(default)]
     esi: bool,
+}
+
+/// A whole number, which a data frame library may have written back as `291.0`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "f64")]
+struct Whole(u32);
+
+impl TryFrom<f64> for Whole {
+    type Error = String;
+
+    fn try_from(number: f64) -> Result<Self, String> {
+        let whole = number as u32;
+        if f64::from(whole) == number {
+            Ok(Self(whole))
+        } else {
+            Err(format!("{number:?} is no id or length"))
+        }
+    }
 }
 
 pub(super) fn parse(line: &str) -> Result<Record, Cause> {
@@ -94,18 +112,18 @@ fn timestamp(seconds: f64) -> Result<Timestamp, Cause> {
 impl Fields {
     fn frame(&self) -> Result<Frame, Cause> {
         let data = hex::decode(&self.data).map_err(|_| Cause::expected("data in hex", Some(&self.data)))?;
-        let length = self.length.unwrap_or(data.len());
+        let length = self.length.map_or(data.len(), |length| length.0 as usize);
         let stated = if self.remote { 0 } else { length };
         if stated != data.len() {
             return Err(Cause::Length { stated, found: data.len() });
         }
-        let id = Id::new(self.id, self.extended || self.error)?;
+        let id = Id::new(self.id.0, self.extended || self.error)?;
         Ok(match (self.fd, self.error, self.remote) {
             (true, false, false) => {
                 Frame::fd(id, &data)?.with_bit_rate_switch(self.brs).with_error_passive(self.esi)
             }
             (true, ..) => return Err(FrameError::FdWithoutData.into()),
-            (false, true, _) => Frame::error(self.id, &data)?,
+            (false, true, _) => Frame::error(self.id.0, &data)?,
             (false, false, true) => Frame::remote(id, length)?,
             (false, false, false) => Frame::new(id, &data)?,
         })

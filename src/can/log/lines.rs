@@ -110,9 +110,9 @@ pub(in crate::can) fn utf16(start: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// Leaves out what a person would not see: byte-order marks, DOS's end mark and `candump -c`'s colours.
+/// Leaves out what a person would not see: byte-order marks, padding, DOS's end mark and colours.
 fn clean(raw: &str, text: &mut String) {
-    let unseen = |c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\x1a');
+    let unseen = |c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\x1a' | '\0');
     text.clear();
     let mut parts = raw.split('\x1b');
     text.push_str(parts.next().unwrap_or_default());

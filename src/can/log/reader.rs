@@ -78,7 +78,7 @@ impl Reader {
         if let Some(directive) = text.strip_prefix(";$") {
             return self.trc.directive(directive).map(|()| Entry::Nothing);
         }
-        if text.is_empty() || is_comment(text) {
+        if text.is_empty() || is_comment(text) || text.starts_with("```") {
             self.candump.note_command(text);
             return Ok(Entry::Nothing);
         }

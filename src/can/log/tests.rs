@@ -44,6 +44,7 @@ fn every_way_of_saving_reads_like_the_clean_file() {
         [b"# T\xFCr\n// two\n; three\n", CLEAN.as_bytes(), b"\x1a"].concat(),
         format!("pi@car:~ $ candump -L any\n{CLEAN}^C\npi@car:~ $ ").into(),
         format!("sudo /usr/bin/candump -L any,0:0,#FFFFFFFF\n{CLEAN}").into(),
+        format!("```text\n{CLEAN}```\n\0\0\0").into(),
         format!("$ cat door.log\n{CLEAN}").into(),
     ] {
         assert_eq!(read(variant.clone()), CLEAN_RECORDS, "{:?}", String::from_utf8_lossy(&variant));
@@ -67,6 +68,7 @@ fn each_option_of_candumps_screen_is_read() {
         ("  can0  20000040   [1]  00   ERRORFRAME\n\tbus-off\n\terror-counter{{1}{2}}", "- can0 20000040#00"),
         (" (1970-01-02 00:00:01.250000)  can0  123   [1]  01", "86401.250000 can0 123#01"),
         ("(7.000001) 123 [02] DE AD BRS  # Door: Open=1", "7.000001 - 123##1DEAD"),
+        (r#"{"time":null,"id":291.0,"extended":true,"data":"de","length":1.0},"#, "- - 00000123#DE"),
         ("123#DEAD", "- - 123#DEAD"),
     ] {
         assert_eq!(read(line), [record]);

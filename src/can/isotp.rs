@@ -1,1 +1,0 @@
-//! ISO-TP (ISO 15765-2) without I/O.
