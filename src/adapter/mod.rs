@@ -1,1 +1,4 @@
 //! Foreign ways to reach raw frames.
+
+pub(crate) mod cannelloni;
+pub(crate) mod socketcand;

@@ -1,0 +1,332 @@
+//! One client's conversation, without I/O.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use super::bcm::{Bcm, Cycle};
+use super::command::{Command, Error, Mode};
+use super::output::Output;
+use crate::base::{Printable, Throttle, clock};
+use crate::can::{Frame, Kind, Timestamp, isotp};
+
+/// Room for the longest command, a `sendpdu`, twice over.
+const MAX_INPUT_BYTES: usize = 16 << 10;
+/// python-can fails if a frame comes in the same read as the `< ok >` of raw mode, so frames wait this
+/// long, or until the client's next command shows that it has read on.
+const RAW_MODE_PAUSE: Duration = Duration::from_millis(250);
+
+/// What the driver must do, and then `grant` or `refuse`, before any more commands are read.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Request {
+    Open(String),
+    /// ISO-TP does not survive a lost frame.
+    Reliable,
+}
+
+enum State {
+    Greeted,
+    /// The mode that follows the driver's answer.
+    Waiting(Mode),
+    Bcm(Bcm),
+    Raw,
+    Control(Option<Cycle>),
+    IsoTp(Option<Box<isotp::Channel>>),
+    Closed,
+}
+
+pub(super) struct Connection {
+    /// What the log calls the client.
+    peer: String,
+    state: State,
+    request: Option<Request>,
+    input: Vec<u8>,
+    consumed: usize,
+    output: Output,
+    /// Until this time, only this many bytes of the output may go.
+    pause: Option<(Instant, usize)>,
+    /// Bytes and frames received, then bytes and frames sent.
+    totals: [[u32; 2]; 2],
+    /// Commands that were void, and ISO-TP transfers that failed.
+    failures: u64,
+    warnings: Throttle,
+}
+
+impl Connection {
+    pub(super) fn new(peer: String) -> Self {
+        let mut output = Output::default();
+        output.reply("hi");
+        Self {
+            peer,
+            state: State::Greeted,
+            request: None,
+            input: Vec::new(),
+            consumed: 0,
+            output,
+            pause: None,
+            totals: Default::default(),
+            failures: 0,
+            warnings: Throttle::default(),
+        }
+    }
+
+    /// How many bytes `handle_input` takes now.
+    pub(super) fn room(&self) -> usize {
+        MAX_INPUT_BYTES.saturating_sub(self.input.len() - self.consumed)
+    }
+
+    pub(super) fn handle_input(&mut self, bytes: &[u8]) {
+        self.input.drain(..std::mem::take(&mut self.consumed));
+        self.input.extend(bytes);
+    }
+
+    /// Takes a frame from the bus, which is `own` if this client sent it.
+    pub(super) fn handle_frame(&mut self, frame: &Frame, time: Timestamp, own: bool, now: Instant) {
+        if frame.kind() != Kind::Error {
+            let [bytes, frames] = &mut self.totals[usize::from(own)];
+            (*bytes, *frames) = (bytes.wrapping_add(frame.data().len() as u32), frames.wrapping_add(1));
+        }
+        match &mut self.state {
+            State::Raw if !own => self.output.raw_frame(frame, time),
+            State::Bcm(bcm) => bcm.handle_frame(frame, time, now, &mut self.output),
+            State::IsoTp(Some(channel)) if own => channel.handle_echo(frame, now),
+            State::IsoTp(Some(channel)) => match channel.handle_frame(frame, time, now) {
+                Ok(Some(message)) => self.output.pdu(&message, time),
+                Ok(None) => {}
+                Err(error) => self.fail(now, format_args!("an ISO-TP message was lost: {error}")),
+            },
+            _ => {}
+        }
+    }
+
+    /// Takes note that a frame did not reach the bus, after which the rest of its message must not.
+    pub(super) fn handle_loss(&mut self) {
+        if let State::IsoTp(Some(channel)) = &mut self.state {
+            channel.abort();
+        }
+    }
+
+    /// Carries out commands and timers until one of them has a frame for the bus.
+    pub(super) fn poll_frame(&mut self, now: Instant) -> Option<Frame> {
+        loop {
+            while let State::IsoTp(Some(channel)) = &mut self.state {
+                match channel.poll_frame(now) {
+                    Ok(None) => break,
+                    Ok(frame) => return frame,
+                    Err(error) => self.fail(now, format_args!("an ISO-TP message was lost: {error}")),
+                }
+            }
+            let Some(text) = self.next_command(now) else { return self.run_timers(now) };
+            self.pause = None;
+            match self.execute(&text, now) {
+                Ok(None) => {}
+                Ok(frame) => return frame,
+                Err(cause) => {
+                    let start: String = text.chars().take(60).collect();
+                    self.fail(now, format_args!("ignored <{}>: {cause}", Printable(&start)));
+                }
+            }
+        }
+    }
+
+    pub(super) fn poll_request(&mut self) -> Option<Request> {
+        self.request.take()
+    }
+
+    pub(super) fn grant(&mut self, now: Instant) {
+        if let State::Waiting(mode) = self.state {
+            self.enter(mode, now);
+        }
+    }
+
+    pub(super) fn refuse(&mut self) {
+        self.close("error could not open bus");
+    }
+
+    /// What may be written to the client now.
+    pub(super) fn output(&mut self, now: Instant) -> &[u8] {
+        self.pause.take_if(|(until, _)| now >= *until);
+        &self.output.bytes[..self.pause.map_or(self.output.bytes.len(), |(_, length)| length)]
+    }
+
+    pub(super) fn consume_output(&mut self, length: usize) {
+        self.output.bytes.drain(..length);
+        self.pause = self.pause.map(|(until, allowed)| (until, allowed - length));
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        let timer = match &self.state {
+            State::Bcm(bcm) => bcm.next_wake(),
+            State::Control(Some(cycle)) => Some(cycle.due),
+            State::IsoTp(Some(channel)) => channel.next_wake(),
+            _ => None,
+        };
+        clock::earliest([timer, self.pause.map(|(until, _)| until)])
+    }
+
+    /// Whether the connection ends with the output so far.
+    pub(super) fn is_closed(&self) -> bool {
+        matches!(self.state, State::Closed)
+    }
+
+    /// Whether a command is under way, which those after it wait for.
+    pub(super) fn is_busy(&self) -> bool {
+        match &self.state {
+            State::Waiting(_) => true,
+            State::IsoTp(Some(channel)) => channel.is_sending(),
+            _ => false,
+        }
+    }
+
+    pub(super) fn has_cyclic_jobs(&self) -> bool {
+        matches!(&self.state, State::Bcm(bcm) if bcm.has_jobs())
+    }
+
+    /// Reports that the client was too slow for.
+    pub(super) fn dropped(&self) -> u64 {
+        self.output.dropped
+    }
+
+    pub(super) fn failures(&self) -> u64 {
+        self.failures
+    }
+
+    /// What stands between the next `<` and `>`.
+    fn next_command(&mut self, now: Instant) -> Option<String> {
+        if self.is_closed() || self.is_busy() || self.output.is_clogged() {
+            return None;
+        }
+        let rest = &self.input[self.consumed..];
+        let Some(end) = rest.iter().position(|&byte| byte == b'>') else {
+            if self.room() == 0 {
+                self.fail(now, format_args!("sent {MAX_INPUT_BYTES} bytes with no whole command"));
+                self.close("error command too long");
+            }
+            return None;
+        };
+        self.consumed += end + 1;
+        let start = rest[..end].iter().rposition(|&byte| byte == b'<').map_or(end, |start| start + 1);
+        Some(String::from_utf8_lossy(&rest[start..end]).into_owned())
+    }
+
+    fn execute(&mut self, text: &str, now: Instant) -> Result<Option<Frame>, String> {
+        let current = self.mode();
+        match (&mut self.state, Command::parse(text)) {
+            (State::Greeted, Ok(Command::Open(name))) => self.ask(Request::Open(name.to_owned()), Mode::Bcm),
+            (State::Greeted, Ok(Command::Configure(name))) => {
+                self.close(format_args!("error configuring interface {name}"));
+                return Err("a bus is configured with `canhub admin interface`".to_owned());
+            }
+            (State::Greeted, _) => {
+                self.refuse();
+                return Err("the first command must be < open BUS >".to_owned());
+            }
+            (_, Err(Error::Arguments)) => return Err("its arguments are wrong".to_owned()),
+            (_, Ok(Command::Echo)) => self.output.reply("echo"),
+            (_, Ok(Command::Switch(mode))) if current != Some(mode) => match mode {
+                Mode::IsoTp => self.ask(Request::Reliable, mode),
+                _ => self.enter(mode, now),
+            },
+            (State::Raw | State::Bcm(_), Ok(Command::Send(frame))) => return Ok(Some(frame)),
+            (State::Bcm(bcm), Ok(Command::Add(interval, frame))) => {
+                bcm.add(interval, frame, now)?;
+                return Ok(Some(frame));
+            }
+            (State::Bcm(bcm), Ok(Command::Update(frame))) => bcm.update(frame)?,
+            (State::Bcm(bcm), Ok(Command::Delete(id))) => bcm.delete(id),
+            (State::Bcm(bcm), Ok(Command::Subscribe(throttle, id, interest))) => {
+                bcm.subscribe(throttle, id, interest, now)?;
+            }
+            (State::Bcm(bcm), Ok(Command::Unsubscribe(id))) => bcm.unsubscribe(id),
+            (State::Control(cycle), Ok(Command::Statistics(interval))) => {
+                *cycle = Cycle::start(interval, now)
+            }
+            (State::IsoTp(channel @ None), Ok(Command::IsoTpConfigure(config))) => {
+                *channel = Some(Box::new(isotp::Channel::new(config)));
+            }
+            (State::IsoTp(None), _) => return Err("isotpconf must come first".to_owned()),
+            (State::IsoTp(Some(channel)), Ok(Command::SendPdu(message))) => {
+                channel.send(message, now).map_err(|error| error.to_string())?;
+            }
+            _ => {
+                self.output.reply("error unknown command");
+                return Err("this mode has no such command".to_owned());
+            }
+        }
+        Ok(None)
+    }
+
+    fn run_timers(&mut self, now: Instant) -> Option<Frame> {
+        match &mut self.state {
+            State::Bcm(bcm) => {
+                bcm.release(now, &mut self.output);
+                return bcm.poll_frame(now);
+            }
+            State::Control(Some(cycle)) => {
+                if cycle.fires(now) {
+                    let [[rx_bytes, rx_frames], [tx_bytes, tx_frames]] = self.totals;
+                    self.output.report(format_args!("stat {rx_bytes} {rx_frames} {tx_bytes} {tx_frames}"));
+                }
+            }
+            _ => {}
+        }
+        None
+    }
+
+    fn mode(&self) -> Option<Mode> {
+        match self.state {
+            State::Bcm(_) => Some(Mode::Bcm),
+            State::Raw => Some(Mode::Raw),
+            State::Control(_) => Some(Mode::Control),
+            State::IsoTp(_) => Some(Mode::IsoTp),
+            State::Greeted | State::Waiting(_) | State::Closed => None,
+        }
+    }
+
+    fn ask(&mut self, request: Request, mode: Mode) {
+        (self.request, self.state) = (Some(request), State::Waiting(mode));
+    }
+
+    fn enter(&mut self, mode: Mode, now: Instant) {
+        self.output.reply("ok");
+        self.pause = (mode == Mode::Raw).then_some((now + RAW_MODE_PAUSE, self.output.bytes.len()));
+        self.state = match mode {
+            Mode::Bcm => State::Bcm(Bcm::default()),
+            Mode::Raw => State::Raw,
+            Mode::Control => State::Control(None),
+            Mode::IsoTp => State::IsoTp(None),
+        };
+    }
+
+    fn close(&mut self, last_words: impl fmt::Display) {
+        self.output.reply(last_words);
+        (self.state, self.pause) = (State::Closed, None);
+    }
+
+    /// The protocol has no way to tell the client, and a text error would break python-can for good.
+    fn fail(&mut self, now: Instant, message: fmt::Arguments<'_>) {
+        self.failures += 1;
+        self.warnings.warn(now, format_args!("{}: {message}", self.peer));
+    }
+}
+
+/// Feeds `input` to an open connection whose frames all come back, and checks what it says.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(input: &[u8]) {
+    let (mut connection, mut now) = (Connection::new("fuzz".to_owned()), Instant::now());
+    connection.handle_input(b"< open bus >");
+    for piece in input.chunks(7) {
+        connection.handle_input(piece);
+        now += Duration::from_millis(100);
+        while let Some(frame) = connection.poll_frame(now) {
+            assert_ne!(frame.kind(), Kind::Error);
+            connection.handle_frame(&frame, Timestamp::default(), false, now);
+        }
+        if connection.poll_request().is_some() {
+            connection.grant(now);
+        }
+        let output = connection.output(now);
+        assert!(output.is_empty() || output.starts_with(b"< ") && output.ends_with(b" >"));
+        let length = output.len();
+        connection.consume_output(length);
+    }
+}
