@@ -29,10 +29,20 @@ impl Counters {
     pub(crate) fn gauge(&mut self, name: &'static str, level: u64) {
         self.gauges.push((name, level));
     }
+
+    /// Each drop that has risen, in words.
+    pub(super) fn drops_since(&self, earlier: Option<&Self>) -> Vec<String> {
+        let before = |reason| earlier?.drops.iter().find(|(name, _)| name == reason).map(|(_, total)| *total);
+        let rises = self
+            .drops
+            .iter()
+            .map(|(reason, total)| (reason, total.saturating_sub(before(reason).unwrap_or(0))));
+        rises.filter(|(_, rise)| *rise > 0).map(|(reason, rise)| format!("{rise} for {reason}")).collect()
+    }
 }
 
 /// Whose numbers they are: the kind of edge (or `bus`), and its name if there can be several.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Source {
     pub(crate) kind: &'static str,
     pub(crate) name: Option<String>,

@@ -6,6 +6,7 @@
 //! - `start(&self, setup: &Setup) -> Result<impl Edge, KeyError>`: binds its sockets and joins the bus.
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Instant;
@@ -108,5 +109,15 @@ pub(crate) struct KeyError {
 impl KeyError {
     pub(crate) fn new(key: &'static str, problem: impl std::fmt::Display) -> Self {
         Self { key, problem: problem.to_string() }
+    }
+
+    /// Passes `value` on if it is in `range`.
+    pub(crate) fn unless_within(
+        key: &'static str,
+        value: u32,
+        range: RangeInclusive<u32>,
+    ) -> Result<u32, Self> {
+        let complain = || Self::new(key, format_args!("must be from {} to {}", range.start(), range.end()));
+        range.contains(&value).then_some(value).ok_or_else(complain)
     }
 }

@@ -51,3 +51,25 @@ impl<'de> Deserialize<'de> for Secret {
             .map_err(|_| D::Error::custom("a secret is text; put it in quotes"))
     }
 }
+
+/// A message of serde's without the value that it quotes, which may be a secret in the wrong place.
+pub(super) fn without_value(message: &str) -> String {
+    let quotes_value =
+        ["invalid type", "invalid value", "unknown variant"].iter().any(|start| message.starts_with(start));
+    match message.rsplit_once(", expected ") {
+        Some((_, expected)) if quotes_value => format!("expected {}", in_plain_words(expected)),
+        _ => message.to_owned(),
+    }
+}
+
+fn in_plain_words(rust_type: &str) -> &str {
+    match rust_type {
+        "u8" | "u16" | "u32" | "u64" | "usize" => {
+            "a whole number, not negative, not too large and not in quotes"
+        }
+        "a sequence" => "a list",
+        "path string" => "a path in quotes",
+        _ if rust_type.starts_with("struct ") => "a section",
+        _ => rust_type,
+    }
+}

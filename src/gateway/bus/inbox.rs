@@ -12,6 +12,21 @@ const OVERHEAD_BYTES: usize = 64;
 /// Room for every retained value and as many removals.
 const MAX_MERGED_TOPICS: usize = 2 * retained::MAX_TOPICS;
 
+/// How much may wait for a port.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Backlog {
+    /// Beyond this the oldest plain messages are dropped.
+    pub(crate) plain_bytes: usize,
+    /// Beyond this each retained topic waits with its latest value only.
+    pub(crate) retained_bytes: usize,
+}
+
+impl Default for Backlog {
+    fn default() -> Self {
+        Self { plain_bytes: 8 << 20, retained_bytes: 8 << 20 }
+    }
+}
+
 /// What inboxes have left out.
 #[derive(Debug, Default, Clone, Copy, PartialEq)]
 pub(crate) struct Losses {
@@ -26,9 +41,9 @@ enum Change {
     Latest(Topic),
 }
 
+#[derive(Default)]
 pub(super) struct Inbox {
-    /// Holds for `plain` and for the whole messages in `changes`, each by itself.
-    pub(super) limit_bytes: usize,
+    pub(super) limits: Backlog,
     /// Both queues carry serial numbers, by which they are read as one.
     plain: VecDeque<(u64, Message)>,
     plain_bytes: usize,
@@ -40,19 +55,6 @@ pub(super) struct Inbox {
 }
 
 impl Inbox {
-    pub(super) fn new(limit_bytes: usize) -> Self {
-        Self {
-            limit_bytes,
-            plain: VecDeque::new(),
-            plain_bytes: 0,
-            changes: VecDeque::new(),
-            change_bytes: 0,
-            latest: HashMap::new(),
-            serial: 0,
-            losses: Losses::default(),
-        }
-    }
-
     pub(super) fn push(&mut self, message: Message) {
         self.serial += 1;
         if message.kind == Kind::Plain { self.push_plain(message) } else { self.push_change(message) }
@@ -60,7 +62,7 @@ impl Inbox {
 
     fn push_plain(&mut self, message: Message) {
         self.plain_bytes += weight(&message);
-        while self.plain_bytes > self.limit_bytes && self.pop_plain().is_some() {
+        while self.plain_bytes > self.limits.plain_bytes && self.pop_plain().is_some() {
             self.losses.dropped += 1;
         }
         self.plain.push_back((self.serial, message));
@@ -70,7 +72,9 @@ impl Inbox {
         if let Some(waiting) = self.latest.get_mut(&message.topic) {
             *waiting = message;
             self.losses.merged += 1;
-        } else if message.kind != Kind::Replayed && self.change_bytes + weight(&message) <= self.limit_bytes {
+        } else if message.kind != Kind::Replayed
+            && self.change_bytes + weight(&message) <= self.limits.retained_bytes
+        {
             self.change_bytes += weight(&message);
             self.changes.push_back((self.serial, Change::Whole(message)));
         } else if self.latest.len() < MAX_MERGED_TOPICS {

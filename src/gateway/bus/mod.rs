@@ -21,16 +21,16 @@ use std::time::Instant;
 pub(crate) use call::{Answer, CALL_TIMEOUT, Call, CallError, CallId};
 use call::{Calls, Pending};
 use inbox::Inbox;
-pub(crate) use inbox::Losses;
+pub(crate) use inbox::{Backlog, Losses};
 pub(crate) use payload::Payload;
 pub(crate) use port::Port;
+pub(super) use retained::MAX_TOPICS as MAX_RETAINED_TOPICS;
 use retained::Retained;
 pub(crate) use topic::{Pattern, Topic};
 use trie::Trie;
 
 use super::Counters;
 
-const DEFAULT_BACKLOG_BYTES: usize = 8 << 20;
 const MAX_CALLS_PER_PORT: usize = 256;
 const MAX_CALL_BYTES: usize = 1 << 20;
 
@@ -149,7 +149,7 @@ impl State {
         self.ports_made += 1;
         let member = Member {
             doorbell,
-            inbox: Inbox::new(DEFAULT_BACKLOG_BYTES),
+            inbox: Inbox::default(),
             calls: VecDeque::new(),
             replies: VecDeque::new(),
             calls_in_flight: 0,

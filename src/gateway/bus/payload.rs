@@ -1,11 +1,13 @@
 //! What a message carries.
 
+use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::fmt;
 use std::rc::Rc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 
 use super::CallError;
 
@@ -62,6 +64,19 @@ impl Payload {
             .map_err(|error| CallError::failed(format_args!("bad_request: {error}")))
     }
 
+    /// For those who carry only JSON: JSON itself without its spacing, other text as a string, and
+    /// anything else as `{"base64":"..."}`.
+    pub(crate) fn to_json(&self) -> Cow<'_, str> {
+        let Ok(text) = str::from_utf8(self.as_bytes()) else {
+            return format!(r#"{{"base64":"{}"}}"#, BASE64_STANDARD.encode(self.as_bytes())).into();
+        };
+        match self.0 {
+            Content::Json(_) => text.into(),
+            Content::Bytes(_) if serde_json::from_str::<IgnoredAny>(text).is_ok() => compact(text).into(),
+            Content::Bytes(_) => serde_json::Value::from(text).to_string().into(),
+        }
+    }
+
     /// The size, without encoding anything to learn it.
     pub(super) fn estimated_size(&self) -> usize {
         match &self.0 {
@@ -69,6 +84,18 @@ impl Payload {
             Content::Json(_) => UNENCODED_BYTES,
         }
     }
+}
+
+/// Works on the text, since parsing would round long numbers.
+fn compact(json: &str) -> String {
+    let (mut in_string, mut escaped) = (false, false);
+    let mut text = json.to_owned();
+    text.retain(|character| {
+        in_string ^= character == '"' && !escaped;
+        escaped = character == '\\' && !escaped;
+        in_string || !character.is_ascii_whitespace()
+    });
+    text
 }
 
 impl PartialEq for Payload {
@@ -80,5 +107,25 @@ impl PartialEq for Payload {
 impl fmt::Debug for Payload {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         String::from_utf8_lossy(self.as_bytes()).fmt(out)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_payload_has_a_json_form_on_one_line() {
+        for (bytes, json) in [
+            (
+                &b"{ \"a b\\\" \\\\\" :\r\n 123456789012345678901234567890 }"[..],
+                r#"{"a b\" \\":123456789012345678901234567890}"#,
+            ),
+            (b"on\n", r#""on\n""#),
+            (b"", r#""""#),
+            (b"\xFF\0", r#"{"base64":"/wA="}"#),
+        ] {
+            assert_eq!(Payload::bytes(bytes).to_json(), json);
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::{Answer, Call, CallId, Kind, Losses, Message, Pattern, Payload, PortId, State, Topic};
+use super::{Answer, Backlog, Call, CallId, Kind, Losses, Message, Pattern, Payload, PortId, State, Topic};
 
 /// One party on the bus. It never gets back what it sent. Dropping it fails the calls that it was serving.
 ///
@@ -70,9 +70,8 @@ impl Port {
         !self.state.borrow_mut().member(self.id).inbox.is_empty()
     }
 
-    /// Sets how many bytes may wait before plain messages are dropped and retained ones merged.
-    pub(crate) fn limit_backlog(&self, bytes: usize) {
-        self.state.borrow_mut().member(self.id).inbox.limit_bytes = bytes;
+    pub(crate) fn limit_backlog(&self, limits: Backlog) {
+        self.state.borrow_mut().member(self.id).inbox.limits = limits;
     }
 
     /// What this port has missed by reading too slowly.

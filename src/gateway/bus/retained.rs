@@ -5,7 +5,7 @@ use std::ops::Bound;
 
 use super::{Pattern, Payload, PortId, Topic};
 
-pub(super) const MAX_TOPICS: usize = 65_536;
+pub(crate) const MAX_TOPICS: usize = 65_536;
 pub(super) const MAX_BYTES: usize = 32 << 20;
 
 #[derive(Default)]

@@ -84,7 +84,7 @@ fn a_value_that_nobody_reads_is_never_encoded() {
 fn a_slow_reader_loses_old_messages_but_not_the_state_and_holds_up_nobody() {
     let bus = Bus::default();
     let (sender, slow, fast) = (bus.port(), subscriber(&bus, "#"), subscriber(&bus, "#"));
-    slow.limit_backlog(100);
+    slow.limit_backlog(Backlog { plain_bytes: 100, retained_bytes: 100 });
     for value in 0..100 {
         sender.publish(&topic("p"), Payload::json(value));
         sender.retain(&topic("r"), Payload::json(value));

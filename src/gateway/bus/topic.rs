@@ -33,7 +33,8 @@ pub(crate) enum TopicError {
 }
 
 /// A list of tokens, kept in its written form. Clones are cheap.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Deserialize)]
+#[serde(try_from = "String")]
 pub(crate) struct Topic(Rc<str>);
 
 impl Topic {
@@ -68,6 +69,14 @@ impl FromStr for Topic {
 
     fn from_str(text: &str) -> Result<Self, TopicError> {
         check(text, |_| Err(TopicError::Wildcard)).map(|()| Self(text.into()))
+    }
+}
+
+impl TryFrom<String> for Topic {
+    type Error = TopicError;
+
+    fn try_from(text: String) -> Result<Self, TopicError> {
+        text.parse()
     }
 }
 
@@ -119,6 +128,18 @@ impl Pattern {
 
     pub(crate) fn matches(&self, topic: &Topic) -> bool {
         self.capture(topic, |_| ())
+    }
+
+    /// Whether some topic matches both.
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        let (mut ours, mut theirs) = (self.tokens(), other.tokens());
+        loop {
+            match (ours.next(), theirs.next()) {
+                (Some(REST), _) | (_, Some(REST)) | (None, None) => return true,
+                (Some(one), Some(other)) if one == other || one == ONE || other == ONE => {}
+                _ => return false,
+            }
+        }
     }
 
     /// Rewrites a topic that matches into the form of `target`, filling its wildcards from left to right.
@@ -284,6 +305,15 @@ mod tests {
             assert_eq!(text.parse::<Topic>(), Err(error), "{text}");
         }
         assert_eq!("#/a".parse::<Pattern>(), Err(RestNotLast));
+    }
+
+    #[test]
+    fn patterns_overlap_when_a_topic_fits_both() {
+        for (one, other, overlap) in
+            [("a/#", "a", true), ("+/b", "a/+", true), ("a/+", "a", false), ("a/b/#", "a/c/#", false)]
+        {
+            assert_eq!(one.parse::<Pattern>().unwrap().overlaps(&other.parse().unwrap()), overlap);
+        }
     }
 
     #[test]

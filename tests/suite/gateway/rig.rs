@@ -98,6 +98,14 @@ impl Gateway {
         let all = self.call("gateway/counters", "{}");
         all.get(source).unwrap_or_else(|| panic!("{source} is not in {all}")).clone()
     }
+
+    /// Waits until the counter at `pointer`, such as `/dropped/bad_frame`, has reached `least`.
+    #[track_caller]
+    pub fn await_counter(&self, source: &str, pointer: &str, least: u64) {
+        eventually(pointer, || {
+            self.counters(source).pointer(pointer).unwrap().as_u64().filter(|count| *count >= least)
+        });
+    }
 }
 
 pub fn folder_with(files: &[(&str, &str)]) -> TempDir {
@@ -237,4 +245,10 @@ impl MqttClient {
 
 fn prefixed(text: &str) -> Vec<u8> {
     [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat()
+}
+
+/// A certificate for `localhost` and its key, as PEM.
+pub fn certificate() -> (String, String) {
+    let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    (made.cert.pem(), made.signing_key.serialize_pem())
 }

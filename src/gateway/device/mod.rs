@@ -1,0 +1,1 @@
+//! Devices on a hub bus.

@@ -1,0 +1,120 @@
+//! The gateway's own socket, where each client is a party on the bus with every topic open to it.
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Instant;
+
+use slab::Slab;
+
+use super::pipe::Pipe;
+use super::session::{Rule, Session, Settings, Tally};
+use crate::base::{Throttle, clock};
+use crate::gateway::bus::Bus;
+use crate::gateway::io::{Listener, Stream};
+use crate::gateway::{Counters, Edge, KeyError, Poller, Ready, Setup};
+
+pub(super) const NODE: &str = "gateway";
+/// Room for hpfeeds' largest payload in base64.
+pub(super) const MAX_LINE: usize = 2 << 20;
+const MAX_CLIENTS: usize = 64;
+
+/// The `socket` key.
+#[derive(serde::Deserialize)]
+#[serde(transparent)]
+pub(crate) struct SocketConfig(PathBuf);
+
+impl SocketConfig {
+    pub(crate) fn check(&self, folder: &Path) -> Result<(), KeyError> {
+        Listener::check_unix(&folder.join(&self.0)).map_err(|problem| KeyError::new("socket", problem))
+    }
+
+    pub(crate) fn start(&self, setup: &Setup) -> Result<Socket, KeyError> {
+        let path = setup.folder.join(&self.0);
+        let listener = listen(&path, "socket", &setup.poller)?;
+        log::info!("socket: listening on {}", path.display());
+        let settings = Settings {
+            name: "socket client".to_owned(),
+            node: NODE.to_owned(),
+            peer: None,
+            import: vec![Rule::everything()],
+            export: vec![Rule::everything()],
+            call_in: vec![Rule::everything()],
+            call_out: Vec::new(),
+            max_line: MAX_LINE,
+            liveness: None,
+        };
+        Ok(Socket {
+            listener,
+            bus: setup.bus.clone(),
+            poller: setup.poller.clone(),
+            settings: Rc::new(settings),
+            clients: Slab::new(),
+            of_former_clients: Tally::default(),
+            refused_connections: 0,
+            warnings: Throttle::default(),
+        })
+    }
+}
+
+pub(super) fn listen(path: &Path, key: &'static str, poller: &Poller) -> Result<Listener, KeyError> {
+    Listener::unix(path, poller)
+        .map_err(|error| KeyError::new(key, format_args!("cannot listen on {}: {error}", path.display())))
+}
+
+pub(crate) struct Socket {
+    listener: Listener,
+    bus: Bus,
+    poller: Poller,
+    settings: Rc<Settings>,
+    clients: Slab<(Pipe, Session)>,
+    of_former_clients: Tally,
+    refused_connections: u64,
+    warnings: Throttle,
+}
+
+impl Socket {
+    fn admit(&mut self, stream: Stream, now: Instant) -> std::io::Result<()> {
+        if self.clients.len() == MAX_CLIENTS {
+            return Err(std::io::Error::other(format!("there are {MAX_CLIENTS} already")));
+        }
+        let stream = stream.watched(&self.poller, self.clients.vacant_key())?;
+        let mut session = Session::new(self.settings.clone(), self.bus.port(), None, now);
+        session.open(now);
+        self.clients.insert((Pipe::new(stream, None, now), session));
+        Ok(())
+    }
+}
+
+impl Edge for Socket {
+    fn turn(&mut self, now: Instant, ready: &[Ready]) {
+        for ready in ready {
+            self.clients.get_mut(ready.slot).into_iter().for_each(|(pipe, _)| pipe.note(ready));
+        }
+        self.listener.note(now, ready);
+        if let Some(stream) = self.listener.accept(now)
+            && let Err(error) = self.admit(stream, now)
+        {
+            self.refused_connections += 1;
+            self.warnings.warn(now, format_args!("socket: cannot take a client: {error}"));
+        }
+        self.clients.retain(|_, (pipe, session)| {
+            let stays = pipe.turn(session, now).is_ok() && session.failure().is_none();
+            if !stays {
+                self.of_former_clients = self.of_former_clients.plus(session.tally());
+            }
+            stays
+        });
+    }
+
+    fn next_wake(&self) -> Option<Instant> {
+        let clients = self.clients.iter().map(|(_, (pipe, session))| pipe.next_wake(session));
+        clock::earliest(clients.chain([self.listener.next_wake()]))
+    }
+
+    fn report(&self, counters: &mut Counters) {
+        counters.gauge("clients", self.clients.len() as u64);
+        counters.count("connections_refused", self.refused_connections);
+        let tallies = self.clients.iter().map(|(_, (_, session))| session.tally());
+        tallies.fold(self.of_former_clients, Tally::plus).report(counters);
+    }
+}

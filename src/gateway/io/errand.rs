@@ -1,0 +1,35 @@
+//! A blocking step, such as a name lookup or the opening of a device, run on a thread of its own.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, TryRecvError};
+
+const LOOK_EVERY: Duration = Duration::from_millis(10);
+
+pub(crate) struct Errand<T> {
+    result: Receiver<io::Result<T>>,
+    next_look: Instant,
+}
+
+impl<T: Send + 'static> Errand<T> {
+    pub(crate) fn start(now: Instant, work: impl FnOnce() -> io::Result<T> + Send + 'static) -> Self {
+        let (sender, result) = crossbeam_channel::bounded(1);
+        // If no thread can be had, the sender is dropped, and `finished` reports that.
+        let _ = std::thread::Builder::new().name("errand".into()).spawn(move || drop(sender.send(work())));
+        Self { result, next_look: now + LOOK_EVERY }
+    }
+
+    pub(crate) fn finished(&mut self, now: Instant) -> Option<io::Result<T>> {
+        self.next_look = now + LOOK_EVERY;
+        match self.result.try_recv() {
+            Ok(result) => Some(result),
+            Err(TryRecvError::Empty) => None,
+            Err(TryRecvError::Disconnected) => Some(Err(io::Error::other("cannot start a thread"))),
+        }
+    }
+
+    pub(crate) fn next_wake(&self) -> Instant {
+        self.next_look
+    }
+}

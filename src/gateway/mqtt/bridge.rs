@@ -1,0 +1,270 @@
+//! Carries topics between the bus and a broker, without I/O.
+//!
+//! Everything goes at QoS 0 in a clean session, so no call is ever repeated or delivered after a break.
+//! Retained values are sent again on each connection.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use serde_json::json;
+
+use super::wire::{Heard, Wire};
+use crate::base::{Printable, Throttle};
+use crate::gateway::bus::{Bus, Kind, Pattern, Payload, Port, Topic};
+use crate::gateway::export::Export;
+use crate::gateway::request::Requests;
+use crate::gateway::{Counters, Secret};
+
+const ONLINE: &str = r#"{"online":true}"#;
+const OFFLINE: &str = r#"{"online":false}"#;
+/// Exports wait on the bus, where they can still merge, while this much is unsent.
+const BATCH_BYTES: usize = 64 << 10;
+/// The broker is not heard while this much is unsent, since calls would add their replies.
+const MAX_OUTPUT_BYTES: usize = 4 << 20;
+
+pub(super) struct Settings {
+    pub(super) client_id: String,
+    pub(super) username: Option<String>,
+    pub(super) password: Option<Secret>,
+    pub(super) keep_alive_s: u16,
+    /// Empty, or ending in `/`.
+    pub(super) prefix: String,
+    /// Where the broker keeps whether we are online, below the prefix.
+    pub(super) status: Topic,
+    pub(super) export: Vec<Pattern>,
+    pub(super) import: Vec<Pattern>,
+}
+
+impl Settings {
+    fn on_broker(&self, topic_or_pattern: &str) -> String {
+        format!("{}{topic_or_pattern}", self.prefix)
+    }
+}
+
+#[derive(Default)]
+struct Tally {
+    connections: u64,
+    exported: u64,
+    imported: u64,
+    calls: u64,
+    imports_refused: u64,
+    bad_topic: u64,
+    retained_call: u64,
+    unsendable: u64,
+    reply_lost: u64,
+}
+
+pub(super) struct Bridge {
+    settings: Settings,
+    port: Port,
+    /// Retains `mqtt/state`.
+    status_port: Port,
+    wire: Option<Wire>,
+    is_connected: bool,
+    /// The broker is still sending the values that it had kept, which the first pong follows.
+    is_catching_up: bool,
+    export: Export,
+    requests: Requests,
+    tally: Tally,
+    warnings: Throttle,
+}
+
+impl Bridge {
+    pub(super) fn new(settings: Settings, bus: &Bus) -> Self {
+        let (port, status_port) = (bus.port(), bus.port());
+        let (export, requests, tally, warnings) = Default::default();
+        let mut bridge = Self {
+            settings,
+            port,
+            status_port,
+            wire: None,
+            is_connected: false,
+            is_catching_up: false,
+            export,
+            requests,
+            tally,
+            warnings,
+        };
+        bridge.close("not connected yet");
+        bridge
+    }
+
+    /// A transport has come.
+    pub(super) fn open(&mut self, now: Instant) -> Result<(), String> {
+        let will_topic = self.settings.on_broker(self.settings.status.as_str());
+        let wire = Wire::new(&self.settings, &will_topic, OFFLINE, now);
+        self.wire = Some(wire.map_err(|error| format!("cannot form the login ({error:?})"))?);
+        Ok(())
+    }
+
+    /// The transport has gone, or cannot be had.
+    pub(super) fn close(&mut self, reason: &str) {
+        (self.wire, self.is_connected) = (None, false);
+        self.export.pause(&self.port);
+        self.announce(json!({"state": "down", "reason": reason}));
+    }
+
+    pub(super) fn is_connected(&self) -> bool {
+        self.is_connected
+    }
+
+    pub(super) fn wants_input(&self) -> bool {
+        self.wire.as_ref().is_some_and(|wire| wire.output.len() < MAX_OUTPUT_BYTES)
+    }
+
+    /// After an error from this or from `tick`, the transport must be closed.
+    pub(super) fn receive(&mut self, mut bytes: &[u8], now: Instant) -> Result<(), String> {
+        while let Some(heard) = self.wire.as_mut().and_then(|wire| wire.receive(&mut bytes, now)) {
+            match heard {
+                Heard::Accepted => self.begin(now)?,
+                Heard::Subscribed(refusals) => self.complete(&refusals),
+                Heard::Message(message) => {
+                    self.import(message.topic_name(), message.payload().as_slice(), message.retain(), now);
+                }
+                Heard::Pong => self.is_catching_up = false,
+                Heard::Failure(reason) => return Err(reason),
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs the keep-alive, and takes replies and a batch of exports from the bus.
+    pub(super) fn tick(&mut self, now: Instant) -> Result<(), String> {
+        while let Some((topic, json)) = self.requests.next_reply(&self.port) {
+            self.tally.reply_lost += u64::from(!self.is_connected);
+            self.publish(&topic, json.as_bytes(), false, now);
+        }
+        while self.has_room()
+            && let Some(message) = self.export.next(&self.port)
+        {
+            self.tally.exported += 1;
+            self.publish(&message.topic, message.payload.as_bytes(), message.kind != Kind::Plain, now);
+        }
+        let is_alive = self.wire.as_mut().is_none_or(|wire| wire.tick(now));
+        is_alive.then_some(()).ok_or_else(|| "the broker does not answer".to_owned())
+    }
+
+    /// Whether `tick` has more to take at once.
+    pub(super) fn has_work(&self) -> bool {
+        self.has_room() && self.export.has_next(&self.port)
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        self.wire.as_ref().map(Wire::next_wake)
+    }
+
+    pub(super) fn output(&mut self) -> Option<&mut VecDeque<u8>> {
+        self.wire.as_mut().map(|wire| &mut wire.output)
+    }
+
+    pub(super) fn say_goodbye(&mut self) {
+        // Hanging up without it has the same effect.
+        let _ = self.wire.as_mut().map(Wire::disconnect);
+    }
+
+    pub(super) fn report(&self, counters: &mut Counters) {
+        let (tally, losses) = (&self.tally, self.port.losses());
+        counters.gauge("connected", self.is_connected.into());
+        counters.count("connections", tally.connections);
+        counters.count("exported", tally.exported);
+        counters.count("imported", tally.imported);
+        counters.count("calls", tally.calls);
+        counters.count("imports_refused", tally.imports_refused);
+        counters.count("merged", losses.merged);
+        counters.dropped("slow_broker", losses.dropped);
+        counters.dropped("disconnected", self.export.abandoned + tally.reply_lost);
+        counters.dropped("bad_topic", tally.bad_topic);
+        counters.dropped("retained_call", tally.retained_call);
+        counters.dropped("unsendable", tally.unsendable);
+    }
+
+    fn has_room(&self) -> bool {
+        self.is_connected && self.wire.as_ref().is_some_and(|wire| wire.output.len() < BATCH_BYTES)
+    }
+
+    fn begin(&mut self, now: Instant) -> Result<(), String> {
+        self.is_connected = true;
+        self.tally.connections += 1;
+        if let Some(wire) = self.wire.as_mut().filter(|_| !self.settings.import.is_empty()) {
+            let filters =
+                self.settings.import.iter().map(|pattern| self.settings.on_broker(pattern.as_str()));
+            wire.subscribe(filters).map_err(|error| format!("cannot subscribe ({error:?})"))?;
+            wire.ping();
+            self.is_catching_up = true;
+        } else {
+            self.complete(&[]);
+        }
+        // After the subscription, so that whoever sees us online can call us.
+        self.publish(&self.settings.status.clone(), ONLINE.as_bytes(), true, now);
+        self.export.resume(&self.port, &self.settings.export);
+        Ok(())
+    }
+
+    fn complete(&mut self, refusals: &[Option<String>]) {
+        for (pattern, reason) in self.settings.import.iter().zip(refusals) {
+            if let Some(reason) = reason {
+                self.tally.imports_refused += 1;
+                log::warn!(
+                    "mqtt: the broker refuses the import {pattern} ({reason}); check its access rules"
+                );
+            }
+        }
+        log::info!("mqtt: connected as {}", Printable(&self.settings.client_id));
+        self.announce(json!({"state": "ready"}));
+    }
+
+    fn import(&mut self, name: &str, payload: &[u8], retained: bool, now: Instant) {
+        let topic = name.strip_prefix(&self.settings.prefix).and_then(|name| name.parse::<Topic>().ok());
+        let is_imported = |topic: &Topic| self.settings.import.iter().any(|pattern| pattern.matches(topic));
+        let Some(topic) = topic.filter(is_imported) else {
+            self.tally.bad_topic += 1;
+            let name = format!("{name:.200}");
+            return self
+                .warnings
+                .warn(now, format_args!("mqtt: {} is not a topic to import", Printable(&name)));
+        };
+        match (Requests::is_call(&self.port, &topic), retained) {
+            (true, true) => self.tally.retained_call += 1,
+            (true, false) => {
+                self.tally.calls += 1;
+                self.requests.call(&self.port, &topic, payload, now);
+            }
+            (false, true) => self.import_value(&topic, payload),
+            (false, false) => {
+                self.tally.imported += 1;
+                self.port.publish(&topic, Payload::bytes(payload));
+            }
+        }
+    }
+
+    fn import_value(&mut self, topic: &Topic, payload: &[u8]) {
+        // On connecting, the broker's copy of what we export comes back, and may be older than ours.
+        let is_exported = self.settings.export.iter().any(|pattern| pattern.matches(topic));
+        let is_ours = || self.export.has_given(topic) || self.port.retained(topic).is_some();
+        if *topic == self.settings.status || self.is_catching_up && is_exported && is_ours() {
+            return;
+        }
+        self.export.disown(topic);
+        self.tally.imported += 1;
+        if payload.is_empty() {
+            self.port.unretain(topic)
+        } else {
+            self.port.retain(topic, Payload::bytes(payload))
+        }
+    }
+
+    fn publish(&mut self, topic: &Topic, payload: &[u8], retain: bool, now: Instant) {
+        let Some(wire) = self.wire.as_mut().filter(|_| self.is_connected) else { return };
+        if let Err(error) = wire.publish(&self.settings.on_broker(topic.as_str()), payload, retain) {
+            self.tally.unsendable += 1;
+            self.warnings.warn(now, format_args!("mqtt: cannot publish {topic} ({error:?})"));
+        }
+    }
+
+    fn announce(&self, state: serde_json::Value) {
+        let (topic, state) = (Topic::new(["mqtt", "state"]), Payload::json(state));
+        if self.port.retained(&topic).as_ref() != Some(&state) {
+            self.status_port.retain(&topic, state);
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! One MQTT connection without I/O, in the few terms that the bridge needs.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use mqtt_protocol_core::mqtt::common::Cursor;
+use mqtt_protocol_core::mqtt::connection::{ConnectionOptions, Event, TimerKind};
+use mqtt_protocol_core::mqtt::packet::{Packet, Qos, SubEntry, SubOpts, v5_0};
+use mqtt_protocol_core::mqtt::prelude::*;
+use mqtt_protocol_core::mqtt::result_code::{ConnectReasonCode, DisconnectReasonCode, MqttError};
+use mqtt_protocol_core::mqtt::{Connection, Version, role};
+
+use super::bridge::Settings;
+
+const MAX_PACKET_BYTES: u32 = 2 << 20;
+const CONNACK_TIME: Duration = Duration::from_secs(10);
+
+pub(super) enum Heard {
+    Accepted,
+    /// For each filter in order, the reason if it was refused.
+    Subscribed(Vec<Option<String>>),
+    Message(v5_0::Publish),
+    /// The broker has dealt with all that was sent before the ping.
+    Pong,
+    /// The connection is of no more use.
+    Failure(String),
+}
+
+pub(super) struct Wire {
+    connection: Connection<role::Client>,
+    pub(super) output: VecDeque<u8>,
+    keep_alive: Duration,
+    /// Pings go out even while we publish, or a dead broker would go unnoticed.
+    next_ping: Option<Instant>,
+    give_up: Instant,
+}
+
+impl Wire {
+    /// Begins with a CONNECT, whose will is `will` retained at `will_topic`. No state outlives a connection.
+    pub(super) fn new(
+        settings: &Settings,
+        will_topic: &str,
+        will: &str,
+        now: Instant,
+    ) -> Result<Self, MqttError> {
+        let mut connect = v5_0::Connect::builder()
+            .client_id(settings.client_id.as_str())?
+            .clean_start(true)
+            .keep_alive(settings.keep_alive_s)
+            .will_message(will_topic, will, Qos::AtMostOnce, true)?;
+        if let Some(username) = &settings.username {
+            connect = connect.user_name(username.as_str())?;
+        }
+        if let Some(password) = &settings.password {
+            connect = connect.password(password.expose())?;
+        }
+        let options = ConnectionOptions::new().maximum_packet_size_recv(MAX_PACKET_BYTES);
+        let mut wire = Self {
+            connection: Connection::with_options(Version::V5_0, options),
+            output: VecDeque::new(),
+            keep_alive: Duration::from_secs(settings.keep_alive_s.into()),
+            next_ping: None,
+            give_up: now + CONNACK_TIME,
+        };
+        wire.connection.set_auto_pub_response(true);
+        wire.send(connect.build()?.into()).map(|()| wire)
+    }
+
+    /// Takes bytes from `input` until something worth telling has been heard.
+    pub(super) fn receive(&mut self, input: &mut &[u8], now: Instant) -> Option<Heard> {
+        while !input.is_empty() {
+            let mut cursor = Cursor::new(*input);
+            let events = self.connection.recv(&mut cursor);
+            *input = input.get(cursor.position() as usize..).unwrap_or_default();
+            let heard = match self.apply(events) {
+                Ok(packet) => packet.and_then(|packet| self.interpret(packet, now)),
+                Err(error) => {
+                    Some(Heard::Failure(format!("the other end does not speak MQTT 5 ({error:?})")))
+                }
+            };
+            if self.next_ping.is_some() {
+                self.give_up = now + self.keep_alive * 3 / 2;
+            }
+            if heard.is_some() {
+                return heard;
+            }
+        }
+        None
+    }
+
+    fn interpret(&mut self, packet: Packet, now: Instant) -> Option<Heard> {
+        Some(match packet {
+            Packet::V5_0Connack(connack) if connack.reason_code() == ConnectReasonCode::Success => {
+                self.next_ping = Some(now + self.keep_alive / 2);
+                Heard::Accepted
+            }
+            Packet::V5_0Connack(connack) => Heard::Failure(format!(
+                "the broker refused the login ({}); check `username` and the password",
+                connack.reason_code()
+            )),
+            Packet::V5_0Suback(suback) => {
+                let codes = suback.reason_codes().into_iter();
+                Heard::Subscribed(codes.map(|code| code.is_failure().then(|| code.to_string())).collect())
+            }
+            Packet::V5_0Pingresp(_) => Heard::Pong,
+            Packet::V5_0Publish(publish) => Heard::Message(publish),
+            Packet::V5_0Disconnect(disconnect) => Heard::Failure(match disconnect.reason_code() {
+                Some(DisconnectReasonCode::SessionTakenOver) => {
+                    "another client has our id; set `client_id`".to_owned()
+                }
+                code => format!(
+                    "the broker hung up ({})",
+                    code.unwrap_or(DisconnectReasonCode::NormalDisconnection)
+                ),
+            }),
+            _ => return None,
+        })
+    }
+
+    /// Runs the keep-alive. Tells whether the broker is still taken to be there.
+    pub(super) fn tick(&mut self, now: Instant) -> bool {
+        if self.next_ping.is_some_and(|due| due <= now) {
+            self.next_ping = Some(now + self.keep_alive / 2);
+            self.ping();
+        }
+        now < self.give_up
+    }
+
+    pub(super) fn ping(&mut self) {
+        // A ping that cannot be sent goes unanswered, which ends the connection in time.
+        let _ = v5_0::Pingreq::builder().build().and_then(|ping| self.send(ping.into()));
+    }
+
+    pub(super) fn next_wake(&self) -> Instant {
+        self.next_ping.map_or(self.give_up, |ping| ping.min(self.give_up))
+    }
+
+    pub(super) fn subscribe(&mut self, filters: impl Iterator<Item = String>) -> Result<(), MqttError> {
+        let options = SubOpts::new().set_qos(Qos::AtMostOnce).set_nl(true).set_rap(true);
+        let entries =
+            filters.map(|filter| SubEntry::new(filter.as_str(), options)).collect::<Result<Vec<_>, _>>()?;
+        let id = self.connection.acquire_packet_id()?;
+        self.send(v5_0::Subscribe::builder().packet_id(id).entries(entries).build()?.into())
+    }
+
+    pub(super) fn publish(&mut self, topic: &str, payload: &[u8], retain: bool) -> Result<(), MqttError> {
+        let publish = v5_0::Publish::builder().topic_name(topic)?.qos(Qos::AtMostOnce).retain(retain);
+        self.send(publish.payload(payload).build()?.into())
+    }
+
+    /// Says goodbye, and asks for the will to be published all the same.
+    pub(super) fn disconnect(&mut self) -> Result<(), MqttError> {
+        let reason = DisconnectReasonCode::DisconnectWithWillMessage;
+        self.send(v5_0::Disconnect::builder().reason_code(reason).build()?.into())
+    }
+
+    fn send(&mut self, packet: Packet) -> Result<(), MqttError> {
+        let events = self.connection.send(packet);
+        self.apply(events).map(drop)
+    }
+
+    /// Does what the library asks, and gives the packet that it received, if any.
+    fn apply(&mut self, events: Vec<Event>) -> Result<Option<Packet>, MqttError> {
+        let mut received = None;
+        for event in events {
+            match event {
+                Event::RequestSendPacket { packet, .. } => self.output.extend(packet.to_continuous_buffer()),
+                Event::NotifyPacketReceived(packet) => received = Some(packet),
+                Event::NotifyError(error) => return Err(error),
+                // The broker may insist on a shorter time than ours.
+                Event::RequestTimerReset { kind: TimerKind::PingreqSend, duration_ms: millis @ 1.. } => {
+                    self.keep_alive = self.keep_alive.min(Duration::from_millis(millis));
+                }
+                _ => {}
+            }
+        }
+        Ok(received)
+    }
+}

@@ -1,0 +1,166 @@
+//! The loop that gives every edge its turns.
+
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use mio::{Events, Poll, Token};
+
+use super::bus::{Bus, Doorbell, Payload, Port, Topic};
+use super::config::{Config, ConfigError};
+use super::counters::{Monitor, Snapshot, Source};
+use super::{Counters, Edge, Poller, Ready, Setup};
+use crate::base::service::{self, Watchdog};
+use crate::base::{Stop, Throttle, clock};
+
+const STOP: Token = Token(usize::MAX);
+const SNAPSHOT_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StartError {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error("cannot start the gateway: {0}")]
+    Io(#[from] io::Error),
+}
+
+struct Running {
+    source: Source,
+    edge: Box<dyn Edge>,
+    doorbell: Doorbell,
+    ready: Vec<Ready>,
+}
+
+pub(crate) struct Gateway {
+    poll: Poll,
+    bus: Bus,
+    edges: Vec<Running>,
+    /// Serves `gateway/counters`.
+    port: Port,
+    monitor: Monitor,
+    next_snapshot: Instant,
+    /// One for each source of a snapshot.
+    drop_warnings: Vec<Throttle>,
+}
+
+impl Gateway {
+    /// Starts every edge, or none.
+    pub(crate) fn start(config: &Config) -> Result<Self, StartError> {
+        let (poll, bus, now) = (Poll::new()?, Bus::default(), clock::now());
+        let registry = Rc::new(poll.registry().try_clone()?);
+        let port = bus.port();
+        port.serve(&(&Topic::new(["gateway", "counters"])).into());
+        let mut edges = Vec::new();
+        for section in config.sections() {
+            let doorbell = Doorbell::new(true.into());
+            let setup = Setup {
+                bus: bus.ringing(doorbell.clone()),
+                poller: Poller::new(registry.clone(), edges.len()),
+                folder: config.folder(),
+                now,
+            };
+            let edge = section.start(&setup)?;
+            edges.push(Running { source: section.source(), edge, doorbell, ready: Vec::new() });
+        }
+        let drop_warnings = (0..=edges.len()).map(|_| Throttle::default()).collect();
+        Ok(Self { poll, bus, edges, port, monitor: Monitor::new(now), next_snapshot: now, drop_warnings })
+    }
+
+    pub(crate) fn monitor(&self) -> &Monitor {
+        &self.monitor
+    }
+
+    pub(crate) fn run(mut self, stop: &Stop) -> io::Result<()> {
+        stop.register(self.poll.registry(), STOP)?;
+        let (mut events, mut watchdog) = (Events::with_capacity(1024), Watchdog::new(clock::now()));
+        self.turn();
+        service::ready();
+        log::info!("the gateway is ready");
+        while !stop.is_raised() {
+            let wake = clock::earliest([self.next_wake(), watchdog.next_wake()]);
+            clock::poll(&mut self.poll, &mut events, clock::until(wake))?;
+            for (edge, ready) in events.iter().map(Ready::from_event) {
+                if let Some(running) = self.edges.get_mut(edge) {
+                    running.ready.push(ready);
+                }
+            }
+            self.turn();
+            watchdog.feed(clock::now());
+        }
+        self.edges.iter_mut().for_each(|running| running.edge.stop(clock::now()));
+        self.take_snapshot(clock::now());
+        log::info!("the gateway has stopped");
+        Ok(())
+    }
+
+    fn next_wake(&self) -> Option<Instant> {
+        if self.edges.iter().any(|running| running.doorbell.get()) {
+            return Some(clock::now());
+        }
+        let edges = self.edges.iter().map(|running| running.edge.next_wake());
+        clock::earliest(edges.chain([self.bus.next_wake(), Some(self.next_snapshot)]))
+    }
+
+    fn turn(&mut self) {
+        for running in &mut self.edges {
+            // Each edge sees the time afresh, and no call that expired during another's turn.
+            let now = clock::now();
+            self.bus.expire(now);
+            let is_due = || running.edge.next_wake().is_some_and(|wake| wake <= now);
+            if running.doorbell.take() || !running.ready.is_empty() || is_due() {
+                running.edge.turn(now, &running.ready);
+                running.ready.clear();
+            }
+        }
+        let now = clock::now();
+        while let Some(call) = self.port.next_call() {
+            self.port.reply(call.id, Ok(Payload::json(self.snapshot(now).to_json())));
+        }
+        if now >= self.next_snapshot {
+            self.take_snapshot(now);
+        }
+    }
+
+    fn snapshot(&self, now: Instant) -> Snapshot {
+        let mut sources = vec![(Source { kind: "bus", name: None }, Counters::default())];
+        self.bus.report(&mut sources[0].1);
+        for running in &self.edges {
+            let mut counters = Counters::default();
+            running.edge.report(&mut counters);
+            sources.push((running.source.clone(), counters));
+        }
+        Snapshot { last_turn: now, sources }
+    }
+
+    /// Hands the numbers to the monitor, and warns of every loss since the last time.
+    fn take_snapshot(&mut self, now: Instant) {
+        self.next_snapshot = now + SNAPSHOT_EVERY;
+        let (before, snapshot) = (self.monitor().snapshot(), self.snapshot(now));
+        for (index, (source, counters)) in snapshot.sources.iter().enumerate() {
+            let risen = counters.drops_since(before.sources.get(index).map(|(_, earlier)| earlier));
+            if !risen.is_empty() {
+                self.drop_warnings[index].warn(now, format_args!("{source}: dropped {}", risen.join(", ")));
+            }
+        }
+        self.monitor.update(snapshot);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn another_thread_sees_the_counters_and_the_last_turn() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = Config::parse(&folder.path().join("gateway.toml"), "socket = 's'".into()).unwrap();
+        let mut gateway = Gateway::start(&config).unwrap();
+        gateway.port.publish(&Topic::new(["a"]), Payload::json(1));
+        let (monitor, before) = (gateway.monitor().clone(), clock::now());
+        gateway.turn();
+        let snapshot = std::thread::spawn(move || monitor.snapshot()).join().unwrap();
+        assert!(snapshot.last_turn >= before);
+        assert_eq!(snapshot.to_json()["bus"]["messages"], 1);
+        assert_eq!(snapshot.to_json()["socket"]["clients"], 0);
+    }
+}

@@ -1,0 +1,82 @@
+//! The configuration file and `--check`.
+
+use std::net::TcpListener;
+
+use super::hpfeeds_peer::{SECTION, users};
+use super::rig::folder_with;
+use crate::harness::{Finished, canhub, run};
+
+const LINK: &str = "[[fabric]]\ndevice = 'tty'\nnode = 'a'\npeer = 'b'\n";
+const MQTT: &str = "[mqtt]\nbroker = 'mqtt://127.0.0.1:1'\n";
+
+fn gateway(options: &[&str], config: &[u8]) -> Finished {
+    let folder = folder_with(&[("users.json", &users(&[])), ("broken.json", "{\n\"a\": hunter2}")]);
+    std::fs::write(folder.path().join("g.toml"), config).unwrap();
+    let mut command = canhub(&[&["gateway"], options, &["g.toml"]].concat());
+    command.current_dir(&folder);
+    let finished = run(command);
+    assert_eq!(folder.path().read_dir().unwrap().count(), 3, "something was left behind");
+    finished
+}
+
+#[test]
+fn an_error_gives_file_line_and_key_and_never_a_secret() {
+    for (config, expected) in [
+        ("", "g.toml:1: there is nothing to run"),
+        ("\nsokcet = 's'", "g.toml:2: sokcet: unknown field"),
+        ("socket = 'users.json'", "g.toml:1: socket: users.json exists and is not a socket"),
+        ("mqtt = 'mqtt://u:hunter2@host'", "g.toml:1: mqtt: expected"),
+        ("[mqtt]\nbroker = 'mqtt://u:hunter2@host'", "g.toml:2: mqtt.broker: must not hold a login"),
+        ("\n[mqtt]\nprefix = 'a'", "g.toml:2: mqtt: missing field `broker`"),
+        (&format!("{MQTT}password = hunter2"), "g.toml:3: mqtt.password:"),
+        (&format!("{MQTT}password = \"hunter2"), "g.toml:3: mqtt.password:"),
+        (&format!("{MQTT}password = \"hunter2\\q\""), "g.toml:3: mqtt.password:"),
+        (&format!("{MQTT}password = 31337"), "g.toml:3: mqtt.password: a secret is text"),
+        (&format!("{MQTT}pasword = 'hunter2'"), "g.toml:3: mqtt.pasword: unknown field"),
+        (&format!("{MQTT}hunter2"), "g.toml:3:"),
+        (&format!("{MQTT}hunter2=="), "g.toml:3:"),
+        (&format!("{MQTT}password_file = 'absent'"), "g.toml:3: mqtt.password_file: cannot read absent"),
+        (&format!("{MQTT}ca = 'users.json'"), "g.toml:3: mqtt.ca: has no effect without TLS"),
+        (&format!("{MQTT}export = [\n'a',\n'#/b']"), "mqtt.export: `#` must be the last"),
+        (&format!("{MQTT}import = ['a/#', '+/b']"), "g.toml:3: mqtt.import: a/# and +/b overlap"),
+        (&format!("{LINK}baud = 'fast'"), "g.toml:5: fabric.baud: expected a whole number"),
+        (&format!("{LINK}{LINK}baud = 0"), "g.toml:9: fabric.baud: must be from 300"),
+        (&format!("{LINK}{LINK}"), "g.toml:5: fabric.name: an earlier section is `fabric b` too"),
+        (&format!("{LINK}listen = 's'"), "g.toml:2: fabric.device: a link needs exactly one of"),
+        (
+            &format!("{LINK}import = [{{ local = 'a/#', remote = 'b/+' }}]"),
+            "g.toml:5: fabric.import: `local` and `remote`",
+        ),
+        ("[fabric]\nnode = 'a'", "g.toml:1: fabric: expected a list; write [[fabric]]"),
+        (
+            &format!("{SECTION}cert = 'users.json'\nkey = 'users.json'"),
+            "g.toml:4: hpfeeds.cert: users.json holds no certificate",
+        ),
+        (&SECTION.replace("users", "broken"), "g.toml:3: hpfeeds.auth: broken.json:2:6:"),
+        (&SECTION.replace("127.0.0.1:0", "10000"), "g.toml:2: hpfeeds.listen: must be an address and a port"),
+    ] {
+        let error = gateway(&["--check"], config.as_bytes()).failure(&[expected]);
+        assert!(!error.contains("hunter2") && !error.contains("31337"), "{error}");
+    }
+}
+
+#[test]
+fn check_starts_nothing_and_a_failed_start_names_its_key() {
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let section = SECTION.replace("127.0.0.1:0", &taken.local_addr().unwrap().to_string());
+    let config = format!("socket = 's'\n{section}{}", LINK.replace("device", "listen"));
+    assert_eq!(
+        gateway(&["--check"], config.as_bytes()).success(),
+        "g.toml is valid: fabric b, hpfeeds, socket\n"
+    );
+    gateway(&[], config.as_bytes()).failure(&["g.toml:3: hpfeeds.listen: cannot listen on", "in use"]);
+}
+
+#[test]
+fn files_from_windows_are_read_and_a_code_page_is_not_guessed() {
+    let text = format!("\u{FEFF}{}", LINK.replace("'b'", "'é'").replace('\n', "\r\n"));
+    for bytes in [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
+        assert_eq!(gateway(&["--check"], &bytes).success(), "g.toml is valid: fabric é\n");
+    }
+    gateway(&["--check"], b"\nsocket = '\xE9'").failure(&["g.toml:2:", "save the file as UTF-8"]);
+}
