@@ -78,6 +78,7 @@ impl Config {
             if problem == "expected a list" && !key.contains('.') {
                 problem += &format!("; write [[{key}]], since there may be several");
             }
+            problem += text_file::hint(&text, text_file::line_at(&text, offset));
             located(path, &text, offset, &key, &problem)
         })?;
         let config = Self { path: path.to_owned(), text, file };

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll, Token};
 
-use super::bus::{Bus, Doorbell, Payload, Port, Topic};
+use super::bus::{Bus, CALL_TIMEOUT, Doorbell, Payload, Port, Topic};
 use super::config::{Config, ConfigError};
 use super::counters::{Monitor, Snapshot, Source};
 use super::{Counters, Edge, Poller, Ready, Setup};
@@ -15,6 +15,8 @@ use crate::base::{Stop, Throttle, clock};
 
 const STOP: Token = Token(usize::MAX);
 const SNAPSHOT_EVERY: Duration = Duration::from_secs(1);
+/// How long it takes, after a stall, to read what gathered in the sockets.
+const RECOVERY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
@@ -39,6 +41,8 @@ pub(crate) struct Gateway {
     port: Port,
     monitor: Monitor,
     next_snapshot: Instant,
+    last_look: Instant,
+    recovered: Instant,
     /// One for each source of a snapshot.
     drop_warnings: Vec<Throttle>,
 }
@@ -62,8 +66,19 @@ impl Gateway {
             let edge = section.start(&setup)?;
             edges.push(Running { source: section.source(), edge, doorbell, ready: Vec::new() });
         }
+        let now = clock::now();
         let drop_warnings = (0..=edges.len()).map(|_| Throttle::default()).collect();
-        Ok(Self { poll, bus, edges, port, monitor: Monitor::new(now), next_snapshot: now, drop_warnings })
+        Ok(Self {
+            poll,
+            bus,
+            edges,
+            port,
+            monitor: Monitor::new(now),
+            next_snapshot: now,
+            last_look: now,
+            recovered: now,
+            drop_warnings,
+        })
     }
 
     pub(crate) fn monitor(&self) -> &Monitor {
@@ -102,10 +117,11 @@ impl Gateway {
     }
 
     fn turn(&mut self) {
-        for running in &mut self.edges {
+        for index in 0..self.edges.len() {
             // Each edge sees the time afresh, and no call that expired during another's turn.
             let now = clock::now();
-            self.bus.expire(now);
+            self.keep_time(now);
+            let running = &mut self.edges[index];
             let is_due = || running.edge.next_wake().is_some_and(|wake| wake <= now);
             if running.doorbell.take() || !running.ready.is_empty() || is_due() {
                 running.edge.turn(now, &running.ready);
@@ -119,6 +135,21 @@ impl Gateway {
         if now >= self.next_snapshot {
             self.take_snapshot(now);
         }
+    }
+
+    /// Ends overdue calls. After a suspend or a freeze it also refuses those that waited unread in a
+    /// socket, whose makers gave up long ago.
+    fn keep_time(&mut self, now: Instant) {
+        let gap = now.saturating_duration_since(std::mem::replace(&mut self.last_look, now));
+        if gap > CALL_TIMEOUT {
+            log::warn!(
+                "the gateway stood still for {} s; refusing the calls that came meanwhile",
+                gap.as_secs()
+            );
+            self.recovered = now + RECOVERY;
+        }
+        self.bus.distrust_calls(now < self.recovered);
+        self.bus.expire(now);
     }
 
     fn snapshot(&self, now: Instant) -> Snapshot {
@@ -150,11 +181,29 @@ impl Gateway {
 mod tests {
     use super::*;
 
+    fn start() -> Gateway {
+        let folder = tempfile::tempdir().unwrap();
+        Gateway::start(&Config::parse(&folder.path().join("gateway.toml"), "socket = 's'".into()).unwrap())
+            .unwrap()
+    }
+
+    #[test]
+    fn a_call_read_just_after_a_stall_is_refused() {
+        let mut gateway = start();
+        let (caller, woken) = (gateway.bus.port(), clock::now() + 2 * CALL_TIMEOUT);
+        for (now, is_served) in [(woken, false), (woken + RECOVERY, true)] {
+            gateway.keep_time(now);
+            caller.call(&Topic::new(["gateway", "counters"]), Payload::json(1), now + CALL_TIMEOUT);
+            assert_eq!(
+                (gateway.port.next_call().is_some(), caller.next_reply().is_none()),
+                (is_served, is_served)
+            );
+        }
+    }
+
     #[test]
     fn another_thread_sees_the_counters_and_the_last_turn() {
-        let folder = tempfile::tempdir().unwrap();
-        let config = Config::parse(&folder.path().join("gateway.toml"), "socket = 's'".into()).unwrap();
-        let mut gateway = Gateway::start(&config).unwrap();
+        let mut gateway = start();
         gateway.port.publish(&Topic::new(["a"]), Payload::json(1));
         let (monitor, before) = (gateway.monitor().clone(), clock::now());
         gateway.turn();

@@ -35,6 +35,22 @@ pub(super) fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
 }
 
+/// A remedy to add to a syntax error, if line number `line` shows a cause that parsers do not name.
+pub(super) fn hint(text: &str, line: usize) -> &'static str {
+    let line = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+    if line.contains(|character: char| character.is_whitespace() && !character.is_ascii()) {
+        " (the line has a non-breaking space; retype its spaces)"
+    } else if line.contains(['“', '”', '‘', '’']) {
+        " (the line has curly quotes; use straight ones)"
+    } else if line.starts_with("```") {
+        " (remove this Markdown fence)"
+    } else if line.trim_start().starts_with("//") {
+        " (this format has no // comments)"
+    } else {
+        ""
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

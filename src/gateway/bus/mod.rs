@@ -90,6 +90,11 @@ impl Bus {
         }
     }
 
+    /// While this is set, every new call is refused as stale.
+    pub(super) fn distrust_calls(&self, distrust: bool) {
+        self.state.borrow_mut().distrusts_calls = distrust;
+    }
+
     pub(super) fn report(&self, counters: &mut Counters) {
         let state = self.state.borrow();
         let (tally, inboxes) = (&state.tally, state.members.values().map(|member| member.inbox.losses));
@@ -139,6 +144,7 @@ struct State {
     routes: Trie,
     retained: Retained,
     calls: Calls,
+    distrusts_calls: bool,
     tally: Tally,
     /// Kept between messages to save an allocation.
     readers: Vec<PortId>,
@@ -238,6 +244,11 @@ impl State {
     fn admit(&mut self, caller: PortId, topic: &Topic, payload: &Payload) -> Result<PortId, CallError> {
         let server = self.routes.closest(topic, caller).filter(|_| topic.is_within_limits());
         let server = server.ok_or(CallError::NoRoute)?;
+        if self.distrusts_calls {
+            return Err(CallError::failed(
+                "stale: the gateway was stalled, so this call may be old; make it again",
+            ));
+        }
         if payload.estimated_size() > MAX_CALL_BYTES {
             return Err(CallError::failed(format_args!(
                 "too_large: a call holds {MAX_CALL_BYTES} bytes at most"

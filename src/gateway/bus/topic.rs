@@ -17,7 +17,7 @@ pub(super) const REST: &str = "#";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum TopicError {
-    #[error("a topic has no empty token; remove the stray `/`")]
+    #[error("a topic has no empty token; look for a stray `/` or a missing name")]
     EmptyToken,
     #[error("a topic has at most {MAX_DEPTH} tokens and {MAX_BYTES} bytes")]
     TooLong,

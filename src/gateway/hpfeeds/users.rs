@@ -29,11 +29,11 @@ pub(super) struct User {
 
 pub(super) fn parse(path: &Path, text: &str) -> Result<Users, String> {
     let users: HashMap<String, User> = serde_json::from_str(text).map_err(|error| {
-        let message = error.to_string();
+        let (message, hint) = (error.to_string(), text_file::hint(text, error.line()));
         let problem =
             secret::without_value(message.rsplit_once(" at line ").map_or(&*message, |(start, _)| start));
         format!(
-            "{}:{}:{}: {problem}; the form is {{\"IDENT\": {{\"owner\": \"...\", \"secret\": \"...\", \
+            "{}:{}:{}: {problem}{hint}; the form is {{\"IDENT\": {{\"owner\": \"...\", \"secret\": \"...\", \
              \"pubchans\": [...], \"subchans\": [...]}}}}",
             path.display(),
             error.line().max(1),

@@ -18,8 +18,10 @@ use crate::gateway::{Poller, Ready};
 const KEPT_CAPACITY: usize = 512 << 10;
 
 pub(super) trait Transport: Read + Write + AsRawFd {
-    /// Tells the peer that nothing more will come.
-    fn finish(&mut self) {}
+    /// Tells the peer that nothing more will come, if that can be done now.
+    fn finish(&mut self) -> bool {
+        true
+    }
 }
 
 impl Transport for File {}
@@ -27,8 +29,8 @@ impl Transport for File {}
 impl Transport for UnixStream {}
 
 impl Transport for TcpStream {
-    fn finish(&mut self) {
-        let _ = self.shutdown(Shutdown::Write);
+    fn finish(&mut self) -> bool {
+        self.shutdown(Shutdown::Write).is_ok()
     }
 }
 
@@ -38,6 +40,7 @@ pub(crate) struct Stream {
     peer: String,
     readable: bool,
     writable: bool,
+    finished: bool,
     write_error: Option<io::Error>,
 }
 
@@ -65,7 +68,14 @@ impl Stream {
     }
 
     fn new(transport: impl Transport + 'static, peer: String) -> Self {
-        Self { transport: Box::new(transport), peer, readable: true, writable: true, write_error: None }
+        Self {
+            transport: Box::new(transport),
+            peer,
+            readable: true,
+            writable: true,
+            finished: false,
+            write_error: None,
+        }
     }
 
     /// The address of a TCP peer.
@@ -142,6 +152,7 @@ impl Stream {
 
     /// Ends our half of the stream.
     pub(crate) fn finish(&mut self) {
-        self.transport.finish();
+        // Each shutdown raises an event, so repeating it would spin the loop.
+        self.finished = self.finished || self.transport.finish();
     }
 }

@@ -99,10 +99,8 @@ impl AsRawFd for Tls {
 }
 
 impl Transport for Tls {
-    fn finish(&mut self) {
+    fn finish(&mut self) -> bool {
         self.connection.send_close_notify();
-        if self.flush().is_ok() {
-            self.socket.finish();
-        }
+        self.flush().is_ok() && self.socket.finish()
     }
 }

@@ -24,6 +24,8 @@ fn an_error_gives_file_line_and_key_and_never_a_secret() {
     for (config, expected) in [
         ("", "g.toml:1: there is nothing to run"),
         ("\nsokcet = 's'", "g.toml:2: sokcet: unknown field"),
+        ("socket\u{A0}= 's'", "non-breaking space"),
+        ("socket = “s”", "curly quotes"),
         ("socket = 'users.json'", "g.toml:1: socket: users.json exists and is not a socket"),
         ("mqtt = 'mqtt://u:hunter2@host'", "g.toml:1: mqtt: expected"),
         ("[mqtt]\nbroker = 'mqtt://u:hunter2@host'", "g.toml:2: mqtt.broker: must not hold a login"),

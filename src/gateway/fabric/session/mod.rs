@@ -71,6 +71,8 @@ pub(super) struct Session {
     /// The lines of one exported message, which has one for each rule that it matches.
     exported: VecDeque<String>,
     wants: Option<Wants>,
+    /// Left to `tick`, so that a burst of greetings costs one replay.
+    replay_due: bool,
 
     tally: Tally,
     warnings: Throttle,
@@ -106,6 +108,7 @@ impl Session {
             export: Export::default(),
             exported: VecDeque::new(),
             wants: None,
+            replay_due: false,
             tally: Tally::default(),
             warnings: Throttle::default(),
         };
@@ -161,6 +164,9 @@ impl Session {
 
     /// Runs the timers, and takes calls and replies from the bus.
     pub(super) fn tick(&mut self, now: Instant) {
+        if std::mem::take(&mut self.replay_due) && self.is_ready() {
+            self.resume_exports();
+        }
         self.exchange_calls(now);
         let Some(liveness) = self.settings.liveness else { return };
         if self.next_hello.is_some_and(|due| due <= now) {
@@ -292,7 +298,7 @@ impl Session {
         }
         (self.stranger, self.next_hello) = (false, None);
         self.bad_frames.clear();
-        self.resume_exports();
+        self.replay_due = true;
     }
 
     fn end(&mut self, reason: &str, now: Instant) {
