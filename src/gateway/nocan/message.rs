@@ -48,7 +48,7 @@ impl Function {
 
     /// The function that answers this one.
     pub(super) const fn ack(self) -> Self {
-        Self(self.0 + 1)
+        Self(self.0.wrapping_add(1))
     }
 
     pub(super) fn is_bootloader_ack(self) -> bool {

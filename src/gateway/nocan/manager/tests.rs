@@ -259,8 +259,13 @@ fn random_frames_disturb_neither_nodes_nor_an_upload() {
             // Cleared bits make most of them look like frames of our nodes.
             let id = Id::extended(random.u32(..) & 0x1074_FFFF).unwrap();
             let noise = Frame::new(id, &random.u64(..).to_be_bytes()[..random.usize(..=8)]).unwrap();
-            // Nothing tells a well-formed order to reboot from a real one.
-            if !matches!(Message::header(&noise), Some((_, Subject::System(Function::BOOT, 1..=3)))) {
+            // Nothing tells a well-formed order to a node from a real one, so only the manager hears those.
+            let is_order =
+                |function: Function| function == Function::BOOT || function.ack().is_bootloader_ack();
+            if matches!(Message::header(&noise), Some((_, Subject::System(function, _))) if is_order(function))
+            {
+                bed.server.manager.handle_frame(&noise, Timestamp::default(), bed.now);
+            } else {
                 bed.inject(&noise);
             }
         }

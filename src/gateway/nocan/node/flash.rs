@@ -37,9 +37,9 @@ impl Flash {
     pub(super) fn obey(&mut self, function: Function, parameter: u8, data: &[u8]) -> Option<(u8, Vec<u8>)> {
         let word = data.try_into().map(u32::from_be_bytes);
         match (function, parameter) {
-            (Function::SIGNATURE, _) if data.is_empty() => return Some((0, SIGNATURE.to_vec())),
+            (Function::SIGNATURE, 0) if data.is_empty() => return Some((0, SIGNATURE.to_vec())),
             (Function::SET_ADDRESS, _) => self.address = word.ok()?.min(FLASH_BYTES) as usize,
-            (Function::ERASE, _) => self.bytes[self.address / ROW_BYTES * ROW_BYTES..].fill(ERASED),
+            (Function::ERASE, 0) => self.bytes[self.address / ROW_BYTES * ROW_BYTES..].fill(ERASED),
             (Function::WRITE, 0) => self.buffer = data.to_vec(),
             (Function::WRITE, 1) => return Some(self.commit(word.ok()?)),
             (Function::READ, count) if data.is_empty() && usize::from(count) <= PAGE_BYTES => {

@@ -255,7 +255,7 @@ impl Node {
                 self.events.push(NodeEvent::Rebooted);
                 self.ask_for_address(true, 0, now);
             }
-            (Stage::Bootloader(_), Function::LEAVE) => {
+            (Stage::Bootloader(_), Function::LEAVE) if parameter == 0 => {
                 self.tell(function.ack(), 0, &[]);
                 self.start_application(now);
             }
