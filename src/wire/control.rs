@@ -1,0 +1,230 @@
+//! The control messages that agents and clients exchange with a hub.
+
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::{Channel, MAX_FILTERS, MAX_INTERFACES, Malformed, Message, Revision, Text};
+use crate::can::Filter;
+
+pub(crate) const VERSION: u8 = 0;
+
+pub(crate) mod role {
+    pub(crate) const UNKNOWN: u8 = 0;
+    pub(crate) const AGENT: u8 = 1;
+    pub(crate) const CLIENT: u8 = 2;
+    pub(crate) const ADMIN: u8 = 3;
+
+    pub(crate) fn name(role: u8) -> Option<&'static str> {
+        match role {
+            AGENT => Some("agent"),
+            CLIENT => Some("client"),
+            ADMIN => Some("admin"),
+            _ => None,
+        }
+    }
+}
+
+pub(crate) mod capability {
+    pub(crate) const RELIABLE: u32 = 1;
+    /// Ours: reads datagrams that hold many frames and their sequence marks.
+    pub(crate) const PACKED: u32 = 1 << 24;
+    /// Ours: speaks the messages of `wire::extension`.
+    pub(crate) const EXTENDED: u32 = 1 << 25;
+    pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED;
+}
+
+message!(
+    /// HELLO of revision A, and the start of revision B's.
+    Hello = 0x01, 12, { version: u8, role: u8, reserved: [u8; 2], capabilities: U32 }
+);
+message!(
+    /// HELLO of revision B.
+    NamedHello = 0x01, 76, { hello: Hello, name: Text<64> }
+);
+
+impl NamedHello {
+    /// What our own programs open with.
+    pub(crate) fn ours(role: u8, label: &str) -> Self {
+        let hello = Hello { version: VERSION, role, reserved: [0; 2], capabilities: capability::ALL.into() };
+        Self { hello, name: Text::new(label) }
+    }
+
+    /// Reads a HELLO of either length.
+    pub(crate) fn decode_either(message: &[u8]) -> Result<(Self, Revision), Malformed> {
+        Self::decode(message)
+            .map(|named| (named, Revision::B))
+            .or_else(|_| Ok((Self { hello: Hello::decode(message)?, name: Text::default() }, Revision::A)))
+    }
+}
+
+message!(Register = 0x02, 392, {
+    agent: Text<128>,
+    count: u8,
+    reserved: [u8; 3],
+    interfaces: [Text<16>; MAX_INTERFACES],
+});
+message!(RegisterAck = 0x03, 24, {
+    status: u8,
+    count: u8,
+    reserved: [u8; 2],
+    channels: [Channel; MAX_INTERFACES],
+});
+
+impl RegisterAck {
+    pub(crate) const OK: u8 = 0;
+    pub(crate) const REJECTED: u8 = 1;
+    pub(crate) const IDENTITY_MISMATCH: u8 = 2;
+    pub(crate) const UNKNOWN_AGENT: u8 = 3;
+}
+
+message!(List = 0x04, 8, { offset: U16, reserved: [u8; 2] });
+entry!(ListEntry = 0x05, 148, { id: U32, agent: Text<128>, interface: Text<16> });
+
+message!(Open = 0x06, 12, { interface: U32, flags: u8, reserved: [u8; 3] });
+
+impl Open {
+    pub(crate) const SUPPRESS_ECHO: u8 = 1;
+    pub(crate) const WANT_WRITE: u8 = 1 << 1;
+    pub(crate) const RELIABLE: u8 = 1 << 2;
+    pub(crate) const ERROR_FRAMES: u8 = 1 << 3;
+}
+
+message!(OpenAck = 0x0A, 12, { status: u8, channel: Channel, reserved: [u8; 2], interface: U32 });
+
+impl OpenAck {
+    pub(crate) const OK: u8 = 0;
+    pub(crate) const REJECTED: u8 = 1;
+    pub(crate) const WRITE_DENIED: u8 = 2;
+    pub(crate) const READ_DENIED: u8 = 3;
+    pub(crate) const NOT_RELIABLE: u8 = 4;
+}
+
+message!(Close = 0x07, 8, { channel: Channel, reserved: [u8; 3] });
+
+message!(
+    /// The fixed part of SUBSCRIBE; `count` filters follow it.
+    Subscribe = 0x08, 8, { channel: Channel, count: u8, reserved: [u8; 2] }
+);
+layout!(WireFilter, 8, { id: U32, mask: U32 });
+
+impl From<&Filter> for WireFilter {
+    fn from(filter: &Filter) -> Self {
+        Self { id: filter.id().into(), mask: filter.mask().into() }
+    }
+}
+
+impl From<&WireFilter> for Filter {
+    fn from(filter: &WireFilter) -> Self {
+        Self::new(filter.id.get(), filter.mask.get())
+    }
+}
+
+impl Subscribe {
+    pub(crate) fn encode_with(channel: Channel, filters: &[Filter], out: &mut Vec<u8>) {
+        let filters: Vec<WireFilter> = filters.iter().map(WireFilter::from).collect();
+        let head = Self { channel, count: filters.len() as u8, reserved: [0; 2] };
+        super::encode(Self::KIND, 0, &[head.as_bytes(), filters.as_bytes()], out);
+    }
+
+    pub(crate) fn decode_with(message: &[u8]) -> Result<(Channel, Vec<Filter>), Malformed> {
+        let (head, rest) = super::decode_with_rest::<Self>(message)?;
+        match <[WireFilter]>::ref_from_prefix_with_elems(rest, head.count.into()) {
+            Ok((filters, _)) if filters.len() <= MAX_FILTERS => {
+                Ok((head.channel, filters.iter().map(Filter::from).collect()))
+            }
+            _ => Err(Malformed { kind: Self::KIND }),
+        }
+    }
+}
+
+message!(ErrorReport = 0x09, 72, { code: U16, reserved: [u8; 2], detail: Text<64> });
+
+/// The codes of ERROR.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ErrorCode {
+    Malformed = 1,
+    RoleRejected = 2,
+    HubFull = 3,
+    HelloTimeout = 4,
+    Kicked = 5,
+    ReliableFailed = 6,
+}
+
+impl ErrorReport {
+    pub(crate) fn new(code: ErrorCode, detail: &str) -> Self {
+        Self { code: U16::new(code as u16), reserved: [0; 2], detail: Text::new(detail) }
+    }
+}
+
+message!(Ifconfig = 0x0B, 28, { interface: Text<16>, operation: u8, reserved: [u8; 3], bitrate: U32 });
+
+impl Ifconfig {
+    pub(crate) const SET_BITRATE: u8 = 0;
+    pub(crate) const UP: u8 = 1;
+    pub(crate) const DOWN: u8 = 2;
+}
+
+message!(IfconfigReply = 0x0C, 24, { interface: Text<16>, status: u8, reserved: [u8; 3] });
+
+impl IfconfigReply {
+    pub(crate) const OK: u8 = 0;
+    pub(crate) const UNKNOWN_INTERFACE: u8 = 1;
+    pub(crate) const FAILED: u8 = 2;
+}
+
+message!(InterfaceStatus = 0x0D, 328, { count: u8, reserved: [u8; 3], entries: [Pace; MAX_INTERFACES] });
+layout!(Pace, 20, {
+    channel: Channel,
+    flags: u8,
+    reserved: [u8; 2],
+    /// In bit/s; 0 is unpaced.
+    rate: U32,
+    /// The rate that the agent finds it can sustain.
+    credit: U32,
+    tx_dropped: U64,
+});
+
+impl InterfaceStatus {
+    /// A report of the first sixteen of `paces`.
+    pub(crate) fn new(paces: impl IntoIterator<Item = Pace>) -> Self {
+        let mut status = Self::default();
+        for (entry, pace) in status.entries.iter_mut().zip(paces) {
+            *entry = pace;
+            status.count += 1;
+        }
+        status
+    }
+
+    pub(crate) fn paces(&self) -> &[Pace] {
+        &self.entries[..usize::from(self.count).min(MAX_INTERFACES)]
+    }
+}
+
+impl Pace {
+    /// What a frame with `payload_bytes` counts against a rate.
+    pub(crate) const fn frame_bits(payload_bytes: usize) -> u64 {
+        64 + 10 * payload_bytes as u64
+    }
+
+    /// The rate to keep to, in bit/s, or 0 for none.
+    pub(crate) fn effective_rate(&self) -> u32 {
+        match self.credit.get() {
+            0 => self.rate.get(),
+            credit => credit.min(self.rate.get()),
+        }
+    }
+}
+
+message!(Ping = 0x7F, 4, {});
+
+impl Ping {
+    const REPLY: u8 = 1;
+
+    pub(crate) fn encode_reply(out: &mut Vec<u8>) {
+        super::encode(Self::KIND, Self::REPLY, &[], out);
+    }
+
+    pub(crate) fn is_reply(message: &[u8]) -> bool {
+        message.get(1).is_some_and(|flags| flags & Self::REPLY != 0)
+    }
+}

@@ -1,0 +1,34 @@
+//! Replies that hold one page of a table.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{HEADER_BYTES, MAX_MESSAGE_BYTES, Malformed, decode_with_rest, encode};
+
+const MAX_ENTRIES: usize = 16;
+const MORE: u8 = 1;
+
+layout!(PageHead, 4, { count: u8, flags: u8, reserved: [u8; 2] });
+
+/// One row of a table.
+pub(crate) trait Entry: FromBytes + IntoBytes + Immutable + Sized {
+    /// The type byte of the reply that carries these rows.
+    const REPLY_KIND: u8;
+}
+
+/// Appends a reply with as many of `rows` as fit, which says whether more follow.
+pub(crate) fn encode_page<E: Entry>(mut rows: impl Iterator<Item = E>, out: &mut Vec<u8>) {
+    let room = (MAX_MESSAGE_BYTES - HEADER_BYTES - size_of::<PageHead>()) / size_of::<E>();
+    let entries: Vec<E> = rows.by_ref().take(room.min(MAX_ENTRIES)).collect();
+    let flags = if rows.next().is_some() { MORE } else { 0 };
+    let head = PageHead { count: entries.len() as u8, flags, reserved: [0; 2] };
+    encode(E::REPLY_KIND, 0, &[head.as_bytes(), entries.as_bytes()], out);
+}
+
+/// The rows of a reply, and whether more follow.
+pub(crate) fn decode_page<E: Entry>(message: &[u8]) -> Result<(&[E], bool), Malformed> {
+    let (head, rest) = decode_with_rest::<PageHead>(message)?;
+    let (entries, _) = <[E]>::ref_from_prefix_with_elems(rest, head.count.into())
+        .map_err(|_| Malformed { kind: E::REPLY_KIND })?;
+    // An empty page that promised more would be asked for again and again.
+    Ok((entries, head.flags & MORE != 0 && !entries.is_empty()))
+}
