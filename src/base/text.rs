@@ -18,9 +18,23 @@ impl fmt::Display for Printable<'_> {
     }
 }
 
+/// `word` as a shell reads it back, for a command that the user is told to run.
+pub(crate) fn shell_word(word: &str) -> String {
+    if word.chars().all(|letter| letter.is_alphanumeric() || "-_./:@".contains(letter)) {
+        return word.to_owned();
+    }
+    format!("'{}'", word.replace('\'', r"'\''"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_name_in_a_suggested_command_stays_one_word() {
+        assert_eq!(shell_word("truck-42"), "truck-42");
+        assert_eq!(shell_word("a'; reboot"), r"'a'\''; reboot'");
+    }
 
     #[test]
     fn escapes_what_could_drive_a_terminal() {

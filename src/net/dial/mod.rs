@@ -1,0 +1,278 @@
+//! Keeping a connection to one of several hubs, for ever and without blocking.
+
+mod contact;
+mod link;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, TryRecvError};
+use mio::{Registry, Token};
+
+pub(crate) use self::contact::{Contact, Parting};
+use self::link::Link;
+use super::trust::{Fingerprint, HubTrust, Identity, TrustError, tls};
+use super::{Address, Endpoint, Inbound, LinkError, Sink, Transport, places, quic};
+use crate::wire::Channel;
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
+/// A connection that lasts this long was a success, and the search starts afresh after it.
+const SETTLED: Duration = Duration::from_secs(6);
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
+const LOOKUP_LIMIT: Duration = Duration::from_secs(10);
+const LOOKUP_POLL: Duration = Duration::from_millis(5);
+
+/// What an agent or a client needs to reach its hub.
+pub(crate) struct DialPlan {
+    endpoints: Vec<Endpoint>,
+    /// Only if some endpoint is encrypted, so that the others need no state directory.
+    security: Option<Security>,
+}
+
+struct Security {
+    fingerprint: Fingerprint,
+    trust: HubTrust,
+    tls: Arc<rustls::ClientConfig>,
+    quic: quiche::Config,
+}
+
+impl DialPlan {
+    /// With no `endpoints`, the local socket. `role` names the identity's files.
+    pub(crate) fn new(
+        endpoints: &[Endpoint],
+        state_dir: Option<&Path>,
+        role: &str,
+        hub_fingerprint: Option<Fingerprint>,
+    ) -> Result<Self, TrustError> {
+        let mut plan = Self { endpoints: endpoints.to_vec(), security: None };
+        if endpoints.is_empty() {
+            plan.endpoints = places::local_sockets().into_iter().map(Endpoint::unix).collect();
+        }
+        if endpoints.iter().any(|endpoint| endpoint.transport.is_encrypted()) {
+            let folder = places::state_dir(state_dir)?;
+            let identity = Identity::load_or_create(&folder, role)?;
+            plan.security = Some(Security {
+                fingerprint: identity.fingerprint(),
+                trust: hub_fingerprint.map_or(HubTrust::OnFirstUse(folder), HubTrust::Exactly),
+                tls: tls::client_config(&identity)?,
+                quic: quic::config(&identity)?,
+            });
+        }
+        Ok(plan)
+    }
+
+    /// Our own fingerprint, if we have a use for one.
+    pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
+        self.security.as_ref().map(|security| security.fingerprint)
+    }
+}
+
+/// A change that the owner must pass on to its protocol core.
+#[derive(Debug)]
+pub(crate) enum News {
+    Connected,
+    /// An attempt failed, or a connection ended after what is in `Inbound`. Answer with `hang_up`.
+    Ended(LinkError),
+}
+
+enum State {
+    Resting,
+    LookingUp(Receiver<io::Result<Vec<SocketAddr>>>),
+    Handshaking(Link),
+    Connected(Link),
+}
+
+pub(crate) struct Dialer {
+    plan: DialPlan,
+    registry: Registry,
+    token: Token,
+    state: State,
+    /// When a rest is over, an attempt is given up, or a connection has settled.
+    deadline: Instant,
+    current: usize,
+    /// The current endpoint's addresses that are yet to be tried.
+    addresses: VecDeque<SocketAddr>,
+    backoff: Duration,
+}
+
+impl Dialer {
+    pub(crate) fn new(plan: DialPlan, registry: &Registry, token: Token, now: Instant) -> io::Result<Self> {
+        Ok(Self {
+            plan,
+            registry: registry.try_clone()?,
+            token,
+            state: State::Resting,
+            deadline: now,
+            current: 0,
+            addresses: VecDeque::new(),
+            backoff: FIRST_BACKOFF,
+        })
+    }
+
+    /// The endpoint that is connected, or being tried.
+    pub(crate) fn endpoint(&self) -> &Endpoint {
+        &self.plan.endpoints[self.current]
+    }
+
+    /// Takes an event for our token.
+    pub(crate) fn notice(&mut self, event: &mio::event::Event) {
+        if let State::Handshaking(link) | State::Connected(link) = &mut self.state {
+            link.notice(event);
+        }
+    }
+
+    /// When `advance` has work that the poll will not announce.
+    pub(crate) fn next_wake(&self, now: Instant) -> Instant {
+        match &self.state {
+            State::Resting => self.deadline,
+            State::LookingUp(_) => now + LOOKUP_POLL,
+            State::Handshaking(link) => self.deadline.min(now + link.timeout()),
+            State::Connected(link) => now + link.timeout(),
+        }
+    }
+
+    /// Dials or reads, as is due.
+    pub(crate) fn advance(&mut self, inbound: &mut Inbound, now: Instant) -> Option<News> {
+        if let State::Connected(link) = &mut self.state {
+            return link.read(inbound).err().map(News::Ended);
+        }
+        let mut result = self.dial(inbound, now);
+        while result.is_err() {
+            // Nothing from a hub that failed its handshake, or its pin, may be believed.
+            inbound.clear();
+            if self.addresses.is_empty() || matches!(result, Err(LinkError::Trust(_))) {
+                break;
+            }
+            result = self.try_next_address(now).map(|()| None);
+        }
+        result.unwrap_or_else(|error| Some(News::Ended(error)))
+    }
+
+    fn dial(&mut self, inbound: &mut Inbound, now: Instant) -> Result<Option<News>, LinkError> {
+        let (overdue, transport) = (now >= self.deadline, self.endpoint().transport);
+        match &mut self.state {
+            State::Resting if overdue => self.start(now)?,
+            State::LookingUp(answer) => match answer.try_recv() {
+                Err(TryRecvError::Empty) if !overdue => {}
+                answer => {
+                    let addresses = answer.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+                    self.addresses = addresses.map_err(LinkError::Lookup)?.into();
+                    self.try_next_address(now)?;
+                }
+            },
+            State::Handshaking(link) => match link.handshake(inbound, (&self.registry, self.token))? {
+                Some(fingerprint) => {
+                    self.check_hub(fingerprint)?;
+                    if let State::Handshaking(link) = std::mem::replace(&mut self.state, State::Resting) {
+                        (self.state, self.deadline) = (State::Connected(link), now + SETTLED);
+                    }
+                    return Ok(Some(News::Connected));
+                }
+                None if overdue && transport == Transport::Quic => return Err(LinkError::NoUdpAnswer),
+                None if overdue => return Err(LinkError::NoAnswer),
+                None => {}
+            },
+            State::Resting | State::Connected(_) => {}
+        }
+        Ok(None)
+    }
+
+    fn check_hub(&self, fingerprint: Option<Fingerprint>) -> Result<(), LinkError> {
+        let endpoint = self.endpoint();
+        let Some(security) = self.plan.security.as_ref().filter(|_| endpoint.transport.is_encrypted()) else {
+            return Ok(());
+        };
+        let address = match &endpoint.address {
+            Address::Network { host: None, port } => format!("localhost:{port}"),
+            address => address.to_string(),
+        };
+        Ok(security.trust.check(&address, fingerprint.ok_or(LinkError::Lacks("a certificate"))?)?)
+    }
+
+    fn host(&self) -> &str {
+        match &self.endpoint().address {
+            Address::Network { host: Some(host), .. } => host,
+            _ => "localhost",
+        }
+    }
+
+    fn start(&mut self, now: Instant) -> Result<(), LinkError> {
+        let port = match &self.endpoint().address {
+            Address::Path(path) => {
+                let link = Link::unix(path, (&self.registry, self.token))?;
+                (self.state, self.deadline) = (State::Handshaking(link), now + HANDSHAKE_LIMIT);
+                return Ok(());
+            }
+            Address::Network { port, .. } => *port,
+        };
+        if let Ok(address) = self.host().parse::<IpAddr>() {
+            self.addresses.push_back((address, port).into());
+            return self.try_next_address(now);
+        }
+        // The name is looked up anew for each attempt, on a thread because the resolver blocks.
+        let (host, (reply, answer)) = (self.host().to_owned(), crossbeam_channel::bounded(1));
+        let look_up = move || reply.send((host, port).to_socket_addrs().map(Iterator::collect));
+        std::thread::Builder::new().name("lookup".to_owned()).spawn(look_up)?;
+        (self.state, self.deadline) = (State::LookingUp(answer), now + LOOKUP_LIMIT);
+        Ok(())
+    }
+
+    fn try_next_address(&mut self, now: Instant) -> Result<(), LinkError> {
+        let address = self.addresses.pop_front().ok_or(LinkError::Lookup(io::ErrorKind::NotFound.into()))?;
+        let (transport, host) = (self.endpoint().transport, self.host().to_owned());
+        let poll = (&self.registry, self.token);
+        let link = match (transport, &mut self.plan.security) {
+            (Transport::Quic, Some(security)) => Link::quic(address, &mut security.quic, poll),
+            (Transport::Tls, Some(security)) => Link::tcp(address, Some((security.tls.clone(), &host)), poll),
+            _ => Link::tcp(address, None, poll),
+        };
+        (self.state, self.deadline) = (State::Handshaking(link?), now + HANDSHAKE_LIMIT);
+        Ok(())
+    }
+
+    /// Ends the connection or the attempt, and plans the next. Tells whether every endpoint has now failed.
+    pub(crate) fn hang_up(&mut self, now: Instant) -> bool {
+        let was_settled = matches!(self.state, State::Connected(_)) && now >= self.deadline;
+        self.state = State::Resting;
+        self.addresses.clear();
+        if was_settled {
+            self.backoff = FIRST_BACKOFF;
+        } else if self.current + 1 < self.plan.endpoints.len() {
+            (self.current, self.deadline) = (self.current + 1, now);
+            return false;
+        }
+        // The jitter keeps a fleet from returning to a restarted hub all at once.
+        (self.current, self.deadline) = (0, now + self.backoff.mul_f64(0.5 + fastrand::f64() / 2.0));
+        self.backoff = (self.backoff * 2).min(LONGEST_BACKOFF);
+        true
+    }
+
+    /// Ends the connection, and makes no other for a long time.
+    pub(crate) fn stop(&mut self) {
+        self.state = State::Resting;
+        self.deadline += Duration::from_secs(u32::MAX.into());
+    }
+
+    /// Lends the connection, if there is one. Call it on every turn, since QUIC acknowledges here too.
+    pub(crate) fn write<T>(&mut self, write: impl FnOnce(&mut dyn Sink) -> T) -> Option<T> {
+        let State::Connected(link) = &mut self.state else { return None };
+        Some(link.write((&self.registry, self.token), write))
+    }
+
+    /// Stops or resumes reading a reliable channel, which on a stream transport is the whole connection.
+    pub(crate) fn pause(&mut self, channel: Channel, paused: bool) {
+        if let State::Connected(link) = &mut self.state {
+            link.pause(channel, paused);
+        }
+    }
+
+    /// Whether the hub has finished every reliable stream, and so has read all that we sent on them.
+    pub(crate) fn lanes_are_finished(&self) -> bool {
+        !matches!(&self.state, State::Connected(link) if !link.lanes_are_finished())
+    }
+}

@@ -1,0 +1,60 @@
+//! Transport parameters and the TLS settings of QUIC.
+
+use boring::ssl::{SslContextBuilder, SslMethod, SslOptions, SslSignatureAlgorithm, SslVerifyMode};
+
+use super::MAX_PACKET_BYTES;
+use super::lanes::MAX_STREAMS;
+use crate::net::ALPN;
+use crate::net::trust::{Identity, TrustError};
+
+/// With the keep-alive's 2 s, a peer that vanishes is noticed within 9 s.
+const IDLE_TIMEOUT_MS: u64 = 6000;
+const MAX_ACK_DELAY_MS: u64 = 25;
+const STREAM_WINDOW_BYTES: u64 = 256 << 10;
+/// More than all streams can hold, so that paused ones never block the rest. It reopens when half is used.
+const CONNECTION_WINDOW_BYTES: u64 = 2 * (MAX_STREAMS + 2) * STREAM_WINDOW_BYTES;
+/// More than one packet can hold; both queues are emptied after every packet.
+const QUEUED_DATAGRAMS: usize = 1024;
+/// quiche remembers this many addresses of a peer. One that is rebound more often has to reconnect.
+const MAX_PATHS: u64 = 32;
+
+pub(crate) fn config(identity: &Identity) -> Result<quiche::Config, TrustError> {
+    let tls = tls(identity).map_err(TrustError::crypto)?;
+    let mut config = quiche::Config::with_boring_ssl_ctx_builder(quiche::PROTOCOL_VERSION, tls)
+        .map_err(TrustError::crypto)?;
+    config.set_application_protos(&[ALPN]).map_err(TrustError::crypto)?;
+    config.set_max_idle_timeout(IDLE_TIMEOUT_MS);
+    config.set_max_ack_delay(MAX_ACK_DELAY_MS);
+    config.set_max_send_udp_payload_size(MAX_PACKET_BYTES);
+    config.discover_pmtu(true);
+    config.set_initial_max_data(CONNECTION_WINDOW_BYTES);
+    config.set_max_connection_window(CONNECTION_WINDOW_BYTES);
+    config.set_initial_max_stream_data_bidi_local(STREAM_WINDOW_BYTES);
+    config.set_initial_max_stream_data_bidi_remote(STREAM_WINDOW_BYTES);
+    config.set_max_stream_window(STREAM_WINDOW_BYTES);
+    config.set_initial_max_streams_bidi(MAX_STREAMS + 1);
+    config.set_active_connection_id_limit(MAX_PATHS);
+    config.enable_dgram(true, QUEUED_DATAGRAMS, QUEUED_DATAGRAMS);
+    config.enable_pacing(false);
+    Ok(config)
+}
+
+/// Any certificate passes. BoringSSL still checks the handshake signature against it.
+fn tls(identity: &Identity) -> Result<SslContextBuilder, boring::error::ErrorStack> {
+    let mut tls = SslContextBuilder::new(SslMethod::tls())?;
+    tls.set_certificate(&identity.certificate)?;
+    tls.set_private_key(&identity.key)?;
+    tls.set_options(SslOptions::NO_TICKET);
+    // A post-quantum key share would spread the first flight over two packets, which not every peer reads.
+    tls.set_curves_list("X25519:P-256:P-384")?;
+    tls.set_verify_algorithm_prefs(&[
+        SslSignatureAlgorithm::ED25519,
+        SslSignatureAlgorithm::ECDSA_SECP256R1_SHA256,
+        SslSignatureAlgorithm::ECDSA_SECP384R1_SHA384,
+        SslSignatureAlgorithm::RSA_PSS_RSAE_SHA256,
+        SslSignatureAlgorithm::RSA_PSS_RSAE_SHA384,
+        SslSignatureAlgorithm::RSA_PSS_RSAE_SHA512,
+    ])?;
+    tls.set_custom_verify_callback(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT, |_| Ok(()));
+    Ok(tls)
+}

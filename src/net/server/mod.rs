@@ -1,0 +1,150 @@
+//! The listening side: I/O loops that read connections into batches, and ports that write to them.
+
+mod batch;
+mod listener;
+mod quic_admission;
+mod quic_loop;
+mod quic_port;
+mod stream_loop;
+mod stream_port;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+pub(crate) use batch::{Batch, Destination, Entry, Loan};
+pub(crate) use listener::{ListenError, Listener};
+
+use self::listener::Bound;
+use self::quic_port::QuicPort;
+use self::stream_port::StreamPort;
+use super::trust::{Fingerprint, Identity, tls};
+use super::{Packets, Sink, Transport, quic};
+use crate::base::{Crew, Stop};
+use crate::wire::Channel;
+
+/// For each listener. A newcomer beyond it displaces the oldest on TLS, and is ignored on QUIC.
+const MAX_HANDSHAKES: usize = 1024;
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
+
+/// A connection's number, which is never used again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct PeerId(pub u64);
+
+impl PeerId {
+    /// The part that the admin plane has room for.
+    pub(crate) fn short(self) -> u32 {
+        self.0 as u32
+    }
+}
+
+impl std::fmt::Display for PeerId {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "0x{:08X}", self.short())
+    }
+}
+
+/// What the transport knows of a peer.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct PeerInfo {
+    pub transport: Transport,
+    pub fingerprint: Option<Fingerprint>,
+    pub origin: Option<SocketAddr>,
+}
+
+/// The router's handle on a connection whose handshake is over.
+pub(crate) enum Port {
+    Stream(Arc<StreamPort>),
+    Quic(Arc<QuicPort>),
+}
+
+impl Port {
+    /// Lends the connection for writing. If it takes less than it is offered, `Entry::Writable` will follow.
+    pub(crate) fn write(&self, packets: &mut Packets, write: impl FnOnce(&mut dyn Sink)) {
+        match self {
+            Self::Stream(port) => port.write(write),
+            Self::Quic(port) => port.write(packets, write),
+        }
+    }
+
+    /// Stops or resumes reading a reliable channel, which on a stream transport is the whole connection.
+    pub(crate) fn pause(&self, channel: Channel, paused: bool) {
+        match self {
+            Self::Stream(port) => port.pause(paused),
+            Self::Quic(port) => port.pause(channel, paused),
+        }
+    }
+
+    /// Sends the last control messages and closes. Nothing more is read.
+    pub(crate) fn close(self, farewell: Vec<u8>, reason: &str, packets: &mut Packets) {
+        match self {
+            Self::Stream(port) => port.close(&farewell),
+            Self::Quic(port) => port.close(farewell, reason, packets),
+        }
+    }
+}
+
+/// What all the loops of a hub share.
+pub(crate) struct Server {
+    pub destination: Arc<dyn Destination>,
+    pub crew: Crew,
+    /// Ends the loops.
+    pub halt: Stop,
+    /// How many more stream connections may have a thread of their own.
+    pub spare_threads: AtomicUsize,
+    pub counters: Arc<ServerCounters>,
+}
+
+/// What the loops count by themselves.
+#[derive(Debug, Default)]
+pub(crate) struct ServerCounters {
+    connections: AtomicU64,
+    pub failed_handshakes: AtomicU64,
+    pub quic_retries: AtomicU64,
+    pub failed_accepts: AtomicU64,
+    /// QUIC packets that the kernel would not take.
+    pub unsent_packets: AtomicU64,
+}
+
+impl Server {
+    /// Starts a listener's loop.
+    pub(crate) fn serve(
+        self: &Arc<Self>,
+        listener: Listener,
+        identity: &Identity,
+    ) -> io::Result<JoinHandle<()>> {
+        let (transport, server) = (listener.endpoint().transport, self.clone());
+        let name = format!("{} loop", transport.scheme());
+        match listener.into_bound() {
+            Bound::Udp(socket) => {
+                let config = quic::config(identity).map_err(io::Error::other)?;
+                let quic_loop = quic_loop::QuicLoop::new(socket, config, server)?;
+                self.crew.spawn(&name, move || quic_loop.run())
+            }
+            Bound::Stream(acceptor) => {
+                let tls = match transport {
+                    Transport::Tls => Some(tls::server_config(identity).map_err(io::Error::other)?),
+                    _ => None,
+                };
+                let stream_loop = stream_loop::StreamLoop::new(server)?.accepting(acceptor, tls)?;
+                self.crew.spawn(&name, move || stream_loop.run())
+            }
+        }
+    }
+
+    fn new_peer_id(&self) -> PeerId {
+        PeerId(self.counters.connections.fetch_add(1, Ordering::Relaxed) + 1)
+    }
+}
+
+fn count(counter: &AtomicU64) {
+    counter.fetch_add(1, Ordering::Relaxed);
+}
+
+/// An IPv4 peer of a dual-stack socket, under its IPv4 address.
+fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}

@@ -1,0 +1,287 @@
+//! The I/O loop of QUIC: one socket, all its connections, and only those with work are touched.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use mio::{Events, Poll, Token};
+use quiche::RecvInfo;
+use slab::Slab;
+
+use super::batch::{Entry, Intake};
+use super::quic_admission::{Admission, ID_BYTES, LocalId, Verdict};
+use super::quic_port::{QuicPort, SWEEP_PERIOD, Timers};
+use super::{HANDSHAKE_LIMIT, PeerId, PeerInfo, Port, Server, canonical, count};
+use crate::base::{Throttle, clock};
+use crate::net::quic::QuicConnection;
+use crate::net::udp::Udp;
+use crate::net::{LinkError, Packets, Transport, mmsg};
+
+const SOCKET: Token = Token(0);
+const TIMERS: Token = Token(1);
+const HALT: Token = Token(2);
+/// The sweep goes round in this many steps, so that no step holds up frames for long.
+const SWEEP_STEPS: u32 = 8;
+const LONG_HEADER: u8 = 0x80;
+
+struct Member {
+    port: Arc<QuicPort>,
+    id: LocalId,
+    origin: SocketAddr,
+    accepted_at: Instant,
+    /// Given once the handshake is over and the router has been told.
+    peer: Option<PeerId>,
+    /// Whether it is in the loop's `touched`.
+    is_touched: bool,
+    end: Option<LinkError>,
+}
+
+pub(super) struct QuicLoop {
+    server: Arc<Server>,
+    socket: Arc<Udp>,
+    poll: Poll,
+    admission: Admission,
+    intake: Intake,
+    packets: Packets,
+    timers: Arc<Timers>,
+    members: Slab<Member>,
+    by_id: HashMap<LocalId, usize, foldhash::fast::RandomState>,
+    /// Members that may have something to send, or may have ended.
+    touched: Vec<usize>,
+    handshakes: usize,
+    sweep_due: Instant,
+    sweep_step: u32,
+    warnings: Throttle,
+}
+
+impl QuicLoop {
+    pub(super) fn new(socket: Arc<Udp>, config: quiche::Config, server: Arc<Server>) -> io::Result<Self> {
+        let (poll, now) = (Poll::new()?, Instant::now());
+        socket.register(poll.registry(), SOCKET)?;
+        server.halt.register(poll.registry(), HALT)?;
+        Ok(Self {
+            timers: Timers::new(mio::Waker::new(poll.registry(), TIMERS)?),
+            admission: Admission::new(config, now)?,
+            intake: Intake::new(server.destination.clone()),
+            packets: Packets::default(),
+            members: Slab::new(),
+            by_id: HashMap::default(),
+            touched: Vec::new(),
+            handshakes: 0,
+            sweep_due: now,
+            sweep_step: 0,
+            warnings: Throttle::default(),
+            server,
+            socket,
+            poll,
+        })
+    }
+
+    pub(super) fn run(mut self) -> io::Result<()> {
+        let (socket, mut receiver) = (self.socket.clone(), Udp::receiver(mmsg::MAX_MESSAGES));
+        let (mut events, mut readable) = (Events::with_capacity(4), true);
+        while !self.server.halt.is_raised() {
+            if !readable {
+                readable = self.sleep(&mut events)?;
+            }
+            let now = Instant::now();
+            self.intake.wake(clock::now());
+            if readable {
+                // An unconnected UDP socket has no lasting errors.
+                let handle = |packet: &mut [u8], path| self.handle_packet(packet, path, now);
+                readable = socket.receive(&mut receiver, handle).unwrap_or(false);
+            }
+            // Frames first; acknowledgements and timers can wait for them.
+            self.intake.submit();
+            self.run_timers(now);
+            self.finish_touched(now);
+        }
+        for (_, member) in &self.members {
+            member.port.state.lock().connection.close("the hub is stopping", &mut self.packets);
+        }
+        self.packets.flush();
+        Ok(())
+    }
+
+    /// Tells whether the socket became readable.
+    fn sleep(&mut self, events: &mut Events) -> io::Result<bool> {
+        let now = Instant::now();
+        let latest = if self.members.is_empty() { now + Duration::from_secs(3600) } else { self.sweep_due };
+        let timeout = self.timers.fall_asleep(latest).saturating_duration_since(now);
+        clock::poll(&mut self.poll, events, Some(timeout))?;
+        self.timers.wake_up();
+        Ok(events.iter().any(|event| event.token() == SOCKET))
+    }
+
+    fn handle_packet(&mut self, packet: &mut [u8], path: RecvInfo, now: Instant) {
+        let Some(key) = self.find_member(packet, path, now) else { return };
+        let member = &mut self.members[key];
+        let genuine = member.port.state.lock().connection.receive(packet, path, now);
+        if !genuine && member.peer.is_none() && member.accepted_at == now {
+            member.end.get_or_insert(LinkError::Closed);
+        }
+        self.read(key);
+    }
+
+    fn find_member(&mut self, packet: &mut [u8], path: RecvInfo, now: Instant) -> Option<usize> {
+        let (first, rest) = packet.split_first()?;
+        if first & LONG_HEADER == 0 {
+            return self.by_id.get(rest.first_chunk()?).copied();
+        }
+        let length = packet.len();
+        let header = quiche::Header::from_slice(packet, ID_BYTES).ok()?;
+        let ours = LocalId::try_from(&header.dcid[..]).ok().and_then(|id| self.by_id.get(&id));
+        if let Some(&key) = ours.or_else(|| self.by_id.get(&self.admission.derive_id(&header.dcid))) {
+            return Some(key);
+        }
+        match self.admission.consider(
+            (&header, length),
+            path,
+            self.handshakes,
+            (&self.socket, &mut self.packets),
+            now,
+        ) {
+            Verdict::Accept(id, quic) => {
+                let place = self.members.vacant_entry();
+                let connection = QuicConnection::new(*quic, self.socket.clone(), now);
+                let (key, origin) = (place.key(), canonical(path.from));
+                let port = QuicPort::new(connection, self.timers.clone(), key);
+                place.insert(Member {
+                    port,
+                    id,
+                    origin,
+                    accepted_at: now,
+                    peer: None,
+                    is_touched: false,
+                    end: None,
+                });
+                self.by_id.insert(id, key);
+                self.handshakes += 1;
+                Some(key)
+            }
+            Verdict::ProveAddress => {
+                count(&self.server.counters.quic_retries);
+                None
+            }
+            Verdict::Ignore => None,
+        }
+    }
+
+    /// Passes on what a connection has for the router.
+    fn read(&mut self, key: usize) {
+        let member = &mut self.members[key];
+        if !std::mem::replace(&mut member.is_touched, true) {
+            self.touched.push(key);
+        }
+        let mut state = member.port.state.lock();
+        if member.end.is_none() && member.peer.is_none() && state.connection.is_established() {
+            match state.connection.fingerprint() {
+                Ok(fingerprint) => {
+                    let info = PeerInfo {
+                        transport: Transport::Quic,
+                        fingerprint: Some(fingerprint),
+                        origin: Some(member.origin),
+                    };
+                    let peer = *member.peer.insert(self.server.new_peer_id());
+                    self.intake
+                        .push(peer, Entry::Connected(Box::new((info, Port::Quic(member.port.clone())))));
+                    self.handshakes -= 1;
+                }
+                Err(error) => member.end = Some(error),
+            }
+        }
+        if member.end.is_some() {
+            return;
+        }
+        let result = state.connection.read(self.intake.inbound());
+        let listener = member.peer.filter(|_| state.farewell.is_none());
+        self.intake.claim(listener);
+        match (result, listener) {
+            (Ok(()), Some(peer)) if state.connection.take_starved() => {
+                self.intake.push(peer, Entry::Writable)
+            }
+            (Err(LinkError::Oversized(_)), Some(peer)) => self.intake.push(peer, Entry::Oversized),
+            (Ok(()) | Err(LinkError::Oversized(_)), _) => {}
+            (Err(error), _) => member.end = Some(error),
+        }
+        drop(state);
+        self.intake.submit_if_full();
+    }
+
+    fn run_timers(&mut self, now: Instant) {
+        while let Some((due, key)) = self.timers.pop_due(now) {
+            let Some(member) = self.members.get(key) else { continue };
+            let mut state = member.port.state.lock();
+            if state.scheduled.take_if(|scheduled| *scheduled == due).is_some() {
+                state.connection.handle_timeout(now);
+                drop(state);
+                self.read(key);
+            }
+        }
+        if now >= self.sweep_due {
+            self.sweep(now);
+        }
+    }
+
+    fn sweep(&mut self, now: Instant) {
+        // A few connections are swept in one step, which lets an idle hub sleep.
+        let steps = if self.members.len() > 256 { SWEEP_STEPS } else { 1 };
+        self.sweep_step = (self.sweep_step + 1) % steps;
+        self.sweep_due = now + SWEEP_PERIOD / steps;
+        for key in (self.sweep_step as usize..self.members.capacity()).step_by(steps as usize) {
+            let Some(member) = self.members.get_mut(key) else { continue };
+            let mut state = member.port.state.lock();
+            state.connection.do_chores(&mut self.packets);
+            member.port.schedule(&mut state, now);
+            drop(state);
+            if member.peer.is_none() && now >= member.accepted_at + HANDSHAKE_LIMIT {
+                member.end.get_or_insert(LinkError::Silent);
+                self.read(key);
+            }
+        }
+        let unsent = self.socket.unsent.swap(0, Ordering::Relaxed);
+        self.server.counters.unsent_packets.fetch_add(unsent, Ordering::Relaxed);
+    }
+
+    fn finish_touched(&mut self, now: Instant) {
+        while let Some(key) = self.touched.pop() {
+            let member = &mut self.members[key];
+            member.is_touched = false;
+            let mut state = member.port.state.lock();
+            state.send_farewell(&mut self.packets);
+            let said_all = state.farewell.take_if(|farewell| now >= farewell.deadline);
+            if member.end.is_none() && said_all.is_none() {
+                state.connection.transmit(&mut self.packets);
+                member.port.schedule(&mut state, now);
+                continue;
+            }
+            state
+                .connection
+                .close(said_all.as_ref().map_or("", |farewell| &farewell.reason), &mut self.packets);
+            drop(state);
+            self.remove(key);
+        }
+        self.packets.flush();
+        self.intake.submit();
+    }
+
+    fn remove(&mut self, key: usize) {
+        let member = self.members.remove(key);
+        self.by_id.remove(&member.id);
+        let error = member.end.unwrap_or(LinkError::Closed);
+        if let Some(peer) = member.peer {
+            return self.intake.push(peer, Entry::Closed(Box::new(error)));
+        }
+        self.handshakes -= 1;
+        count(&self.server.counters.failed_handshakes);
+        if matches!(error, LinkError::ClosedWith(_) | LinkError::Lacks(_)) {
+            self.warnings.warn(
+                clock::now(),
+                format_args!("the QUIC handshake with {} failed: {error}", member.origin),
+            );
+        }
+    }
+}

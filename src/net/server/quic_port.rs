@@ -1,0 +1,142 @@
+//! A QUIC connection, shared by the loop that reads it and the router that writes it, and their timers.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::net::quic::QuicConnection;
+use crate::net::{Lane, Packets, Sink};
+use crate::wire::Channel;
+
+/// How often the loop looks at every connection. Deadlines further off than this wait outside the heap.
+pub(super) const SWEEP_PERIOD: Duration = Duration::from_secs(1);
+/// Closing discards what has not arrived, so the last message gets this long to be resent.
+const FAREWELL_LIMIT: Duration = Duration::from_millis(500);
+
+/// When each connection next needs the loop.
+pub(super) struct Timers {
+    state: Mutex<TimerState>,
+    waker: mio::Waker,
+}
+
+#[derive(Default)]
+struct TimerState {
+    /// An entry whose connection has been rescheduled or has gone is passed over when it comes up.
+    heap: BinaryHeap<Reverse<(Instant, usize)>>,
+    /// While the loop is in its poll, when it will come out by itself.
+    asleep_until: Option<Instant>,
+}
+
+impl Timers {
+    pub(super) fn new(waker: mio::Waker) -> Arc<Self> {
+        Arc::new(Self { state: Mutex::default(), waker })
+    }
+
+    /// Says that the loop is about to sleep, until `latest` or the first timer. Gives which.
+    pub(super) fn fall_asleep(&self, latest: Instant) -> Instant {
+        let mut state = self.state.lock();
+        let wake = state.heap.peek().map_or(latest, |Reverse((due, _))| latest.min(*due));
+        *state.asleep_until.insert(wake)
+    }
+
+    pub(super) fn wake_up(&self) {
+        self.state.lock().asleep_until = None;
+    }
+
+    pub(super) fn pop_due(&self, now: Instant) -> Option<(Instant, usize)> {
+        let heap = &mut self.state.lock().heap;
+        heap.peek()
+            .is_some_and(|Reverse((due, _))| *due <= now)
+            .then(|| heap.pop())
+            .flatten()
+            .map(|first| first.0)
+    }
+
+    fn set(&self, due: Instant, key: usize) {
+        let mut state = self.state.lock();
+        state.heap.push(Reverse((due, key)));
+        if state.asleep_until.take_if(|wake| due < *wake).is_some() {
+            // Should this fail, the loop wakes at its next sweep.
+            let _ = self.waker.wake();
+        }
+    }
+}
+
+pub(crate) struct QuicPort {
+    pub(super) state: Mutex<QuicState>,
+    timers: Arc<Timers>,
+    key: usize,
+}
+
+pub(super) struct QuicState {
+    pub connection: QuicConnection,
+    /// The connection's live entry in the heap.
+    pub scheduled: Option<Instant>,
+    /// Set once the router has closed the port.
+    pub farewell: Option<Farewell>,
+}
+
+pub(super) struct Farewell {
+    unsent: Vec<u8>,
+    pub reason: String,
+    pub deadline: Instant,
+}
+
+impl QuicState {
+    pub(super) fn send_farewell(&mut self, packets: &mut Packets) {
+        if let Some(Farewell { unsent, .. }) =
+            self.farewell.as_mut().filter(|farewell| !farewell.unsent.is_empty())
+        {
+            let taken = self.connection.write(packets, |sink| sink.send(Lane::Main, unsent));
+            unsent.drain(..taken);
+        }
+    }
+}
+
+impl QuicPort {
+    pub(super) fn new(connection: QuicConnection, timers: Arc<Timers>, key: usize) -> Arc<Self> {
+        Arc::new(Self {
+            state: Mutex::new(QuicState { connection, scheduled: None, farewell: None }),
+            timers,
+            key,
+        })
+    }
+
+    /// Has the loop come back in time. A deadline that has moved later is found out when the old one comes.
+    pub(super) fn schedule(&self, state: &mut QuicState, now: Instant) {
+        let wake = state.connection.next_wake();
+        self.schedule_at(
+            state,
+            state.farewell.as_ref().map_or(wake, |farewell| wake.min(farewell.deadline)),
+            now,
+        );
+    }
+
+    fn schedule_at(&self, state: &mut QuicState, due: Instant, now: Instant) {
+        if state.scheduled.is_none_or(|scheduled| due < scheduled) && due <= now + SWEEP_PERIOD {
+            self.timers.set(*state.scheduled.insert(due), self.key);
+        }
+    }
+
+    pub(super) fn write(&self, packets: &mut Packets, write: impl FnOnce(&mut dyn Sink)) {
+        let mut state = self.state.lock();
+        state.connection.write(packets, write);
+        self.schedule(&mut state, Instant::now());
+    }
+
+    pub(super) fn pause(&self, channel: Channel, paused: bool) {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        state.connection.pause(channel, paused);
+        self.schedule_at(&mut state, now, now);
+    }
+
+    pub(super) fn close(&self, unsent: Vec<u8>, reason: &str, packets: &mut Packets) {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        state.farewell = Some(Farewell { unsent, reason: reason.to_owned(), deadline: now + FAREWELL_LIMIT });
+        state.send_farewell(packets);
+        self.schedule(&mut state, now);
+    }
+}

@@ -1,0 +1,310 @@
+//! The I/O loop of unix, TCP and TLS: a thread that reads a listener's connections, or just one.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use mio::{Events, Poll, Registry, Token};
+use slab::Slab;
+
+use super::batch::{Entry, Intake};
+use super::listener::Acceptor;
+use super::stream_port::{StreamPort, StreamState};
+use super::{HANDSHAKE_LIMIT, MAX_HANDSHAKES, PeerId, PeerInfo, Port, Server, count};
+use crate::base::{Throttle, clock};
+use crate::net::stream::{Socket, StreamConnection};
+use crate::net::{LinkError, Transport};
+
+const HALT: Token = Token(usize::MAX - 1);
+const LISTENER: Token = Token(usize::MAX - 2);
+const SWEEP_PERIOD: Duration = Duration::from_secs(1);
+const ACCEPTS_PER_TURN: usize = 16;
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+/// How long a peer that has been sent our last message may take to close its end.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// A connection that has no loop yet.
+struct Newcomer {
+    connection: StreamConnection,
+    transport: Transport,
+    origin: Option<SocketAddr>,
+}
+
+struct Member {
+    port: Arc<StreamPort>,
+    transport: Transport,
+    origin: Option<SocketAddr>,
+    accepted_at: Instant,
+    /// Given once the handshake is over and the router has been told.
+    peer: Option<PeerId>,
+    /// Whether it is in the loop's `ready`.
+    is_ready: bool,
+}
+
+struct Door {
+    acceptor: Acceptor,
+    tls: Option<Arc<rustls::ServerConfig>>,
+    /// When to accept, if connections may be waiting.
+    due: Option<Instant>,
+}
+
+pub(super) struct StreamLoop {
+    server: Arc<Server>,
+    poll: Poll,
+    registry: Arc<Registry>,
+    intake: Intake,
+    door: Option<Door>,
+    members: Slab<Member>,
+    /// Members with something to do, in turn.
+    ready: VecDeque<usize>,
+    /// Members in a handshake, oldest first.
+    handshaking: VecDeque<usize>,
+    sweep_due: Instant,
+    warnings: Throttle,
+}
+
+impl StreamLoop {
+    pub(super) fn new(server: Arc<Server>) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        server.halt.register(poll.registry(), HALT)?;
+        Ok(Self {
+            registry: Arc::new(poll.registry().try_clone()?),
+            poll,
+            intake: Intake::new(server.destination.clone()),
+            server,
+            door: None,
+            members: Slab::new(),
+            ready: VecDeque::new(),
+            handshaking: VecDeque::new(),
+            sweep_due: clock::now() + SWEEP_PERIOD,
+            warnings: Throttle::default(),
+        })
+    }
+
+    pub(super) fn accepting(
+        mut self,
+        mut acceptor: Acceptor,
+        tls: Option<Arc<rustls::ServerConfig>>,
+    ) -> io::Result<Self> {
+        acceptor.register(&self.registry, LISTENER)?;
+        self.door = Some(Door { acceptor, tls, due: None });
+        Ok(self)
+    }
+
+    /// Runs until the hub halts, or there is neither a listener nor a connection.
+    pub(super) fn run(mut self) -> io::Result<()> {
+        let mut events = Events::with_capacity(if self.door.is_some() { 256 } else { 4 });
+        while !self.server.halt.is_raised() && (self.door.is_some() || !self.members.is_empty()) {
+            let sweep = (!self.members.is_empty()).then_some(self.sweep_due);
+            let wake = clock::earliest([sweep, self.door.as_ref().and_then(|door| door.due)]);
+            let timeout = if self.ready.is_empty() { clock::until(wake) } else { Some(Duration::ZERO) };
+            clock::poll(&mut self.poll, &mut events, timeout)?;
+            let now = clock::now();
+            self.intake.wake(now);
+            events.iter().for_each(|event| self.notice(event, now));
+            for _ in 0..self.ready.len() {
+                self.serve_next(now);
+                self.intake.submit_if_full();
+            }
+            self.intake.submit();
+            self.accept(now);
+            if now >= self.sweep_due {
+                self.sweep(now);
+            }
+        }
+        Ok(())
+    }
+
+    fn notice(&mut self, event: &mio::event::Event, now: Instant) {
+        if let (LISTENER, Some(door)) = (event.token(), &mut self.door) {
+            door.due.get_or_insert(now);
+        } else if let Some(member) = self.members.get_mut(event.token().0) {
+            if event.is_read_closed() || event.is_error() {
+                member.port.state.lock().connection.notice(event);
+            }
+            if !std::mem::replace(&mut member.is_ready, true) {
+                self.ready.push_back(event.token().0);
+            }
+        }
+    }
+
+    fn accept(&mut self, now: Instant) {
+        for _ in 0..ACCEPTS_PER_TURN {
+            let Some(door) = self.door.as_mut().filter(|door| door.due.is_some_and(|due| now >= due)) else {
+                return;
+            };
+            match door.accept() {
+                Ok(newcomer) => self.place(newcomer, now),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => door.due = None,
+                Err(error) => {
+                    count(&self.server.counters.failed_accepts);
+                    if matches!(
+                        error.raw_os_error(),
+                        Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM)
+                    ) {
+                        // The connection stays in the backlog, and the poll will not mention it again.
+                        door.due = Some(now + ACCEPT_RETRY);
+                        let remedy = "raise the limit on open files, or lower --max-peers";
+                        self.warnings
+                            .warn(now, format_args!("cannot accept a connection: {error}; {remedy}"));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Gives a connection a loop of its own while threads are to be had, and this one after that.
+    fn place(&mut self, newcomer: Newcomer, now: Instant) {
+        let server = self.server.clone();
+        let take = |spare: usize| spare.checked_sub(1);
+        if server.spare_threads.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take).is_err() {
+            return self.adopt(newcomer, now);
+        }
+        let (hand_over, receive) = crossbeam_channel::bounded(1);
+        let started = Self::new(server.clone()).and_then(|mut own| {
+            self.server.crew.spawn("connection", move || {
+                receive.recv().into_iter().for_each(|newcomer| own.adopt(newcomer, now));
+                let result = own.run();
+                server.spare_threads.fetch_add(1, Ordering::Relaxed);
+                result
+            })
+        });
+        if started.is_err() {
+            self.server.spare_threads.fetch_add(1, Ordering::Relaxed);
+        }
+        // A thread that could not start has dropped its end, and the connection comes back.
+        if let Err(refused) = hand_over.send(newcomer) {
+            self.adopt(refused.into_inner(), now);
+        }
+    }
+
+    fn adopt(&mut self, Newcomer { connection, transport, origin }: Newcomer, now: Instant) {
+        if self.handshaking.len() >= MAX_HANDSHAKES {
+            self.remove(self.handshaking[0], LinkError::NoAnswer, now);
+        }
+        let place = self.members.vacant_entry();
+        let port = StreamPort::new(connection, self.registry.clone(), Token(place.key()));
+        self.ready.push_back(place.key());
+        self.handshaking.push_back(place.key());
+        place.insert(Member { port, transport, origin, accepted_at: now, peer: None, is_ready: true });
+    }
+
+    fn serve_next(&mut self, now: Instant) {
+        let Some(key) = self.ready.pop_front() else { return };
+        match self.serve(key, now) {
+            Ok(true) => self.ready.push_back(key),
+            Ok(false) => self.members[key].is_ready = false,
+            Err(error) => self.remove(key, error, now),
+        }
+    }
+
+    /// Finishes a blocked write and reads once. Tells whether there is more to read.
+    fn serve(&mut self, key: usize, now: Instant) -> Result<bool, LinkError> {
+        let member = &mut self.members[key];
+        let mut state = member.port.state.lock();
+        let was_blocked = state.connection.is_blocked();
+        if was_blocked {
+            state.connection.write_leftovers();
+        }
+        if state.closes_by.is_some() {
+            return linger(&mut state, &self.registry, Token(key), now);
+        }
+        let connection = &mut state.connection;
+        let result = connection.read(self.intake.inbound());
+        if member.peer.is_none() && !connection.is_handshaking() {
+            let info = PeerInfo {
+                transport: member.transport,
+                fingerprint: connection.fingerprint(),
+                origin: member.origin,
+            };
+            // TLS admits nobody without a certificate, and a peer without a fingerprint would be fully trusted.
+            if info.fingerprint.is_some() == member.transport.is_encrypted() {
+                let peer = *member.peer.insert(self.server.new_peer_id());
+                self.intake.push(peer, Entry::Connected(Box::new((info, Port::Stream(member.port.clone())))));
+                self.handshaking.retain(|other| *other != key);
+            }
+        }
+        self.intake.claim(member.peer);
+        connection.watch(&self.registry, Token(key))?;
+        let Some(peer) = member.peer else { return result };
+        if was_blocked && !connection.is_blocked() {
+            self.intake.push(peer, Entry::Writable);
+        }
+        match result {
+            Err(LinkError::Oversized(_)) => {
+                self.intake.push(peer, Entry::Oversized);
+                Ok(false)
+            }
+            result => result,
+        }
+    }
+
+    fn remove(&mut self, key: usize, error: LinkError, now: Instant) {
+        let member = self.members.remove(key);
+        if member.is_ready {
+            self.ready.retain(|other| *other != key);
+        }
+        let mut state = member.port.state.lock();
+        if matches!(error, LinkError::Silent) {
+            state.connection.abandon();
+        }
+        state.connection.retire(&self.registry);
+        if let Some(peer) = member.peer {
+            return self.intake.push(peer, Entry::Closed(Box::new(error)));
+        }
+        self.handshaking.retain(|other| *other != key);
+        count(&self.server.counters.failed_handshakes);
+        if let (Some(origin), LinkError::Tls(cause)) = (member.origin, error) {
+            self.warnings.warn(now, format_args!("the TLS handshake with {origin} failed: {cause}"));
+        }
+    }
+
+    fn sweep(&mut self, now: Instant) {
+        self.sweep_due = now + SWEEP_PERIOD;
+        let is_over = |member: &Member| {
+            let state = member.port.state.lock();
+            let deadline = if member.peer.is_none() {
+                Some(member.accepted_at + HANDSHAKE_LIMIT)
+            } else {
+                state.closes_by
+            };
+            deadline.is_some_and(|deadline| now >= deadline) || state.connection.has_vanished()
+        };
+        let over: Vec<usize> =
+            self.members.iter().filter(|(_, member)| is_over(member)).map(|(key, _)| key).collect();
+        over.into_iter().for_each(|key| self.remove(key, LinkError::Silent, now));
+        self.intake.submit();
+    }
+}
+
+/// Sees the last message out, then waits a little for the peer to close.
+fn linger(
+    state: &mut StreamState,
+    registry: &Registry,
+    token: Token,
+    now: Instant,
+) -> Result<bool, LinkError> {
+    if !state.connection.is_blocked() {
+        state.connection.shut_down_writing();
+        state.closes_by = state.closes_by.min(Some(now + LINGER));
+    }
+    state.connection.watch(registry, token)?;
+    if state.connection.discard_input() { Err(LinkError::Closed) } else { Ok(false) }
+}
+
+impl Door {
+    fn accept(&self) -> io::Result<Newcomer> {
+        let (socket, origin) = self.acceptor.accept()?;
+        let transport = match (&socket, &self.tls) {
+            (Socket::Unix(_), _) => Transport::Unix,
+            (Socket::Tcp(_), None) => Transport::Tcp,
+            (Socket::Tcp(_), Some(_)) => Transport::Tls,
+        };
+        let tls =
+            self.tls.clone().map(rustls::ServerConnection::new).transpose().map_err(io::Error::other)?;
+        Ok(Newcomer { connection: StreamConnection::new(socket, tls.map(Into::into))?, transport, origin })
+    }
+}

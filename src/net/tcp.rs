@@ -1,0 +1,65 @@
+//! TCP set up for low delay, and for noticing a peer that vanishes without dropping one that is only idle.
+
+use std::io;
+use std::time::Duration;
+
+use mio::net::TcpStream;
+use nix::sys::socket::{getsockopt, setsockopt};
+use nix::{getsockopt_impl, setsockopt_impl, sockopt_impl};
+use socket2::{SockRef, TcpKeepalive};
+
+/// A peer whose kernel has answered nothing for this long is gone.
+const SILENCE: Duration = Duration::from_secs(7);
+const KEEP_ALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(3))
+    .with_interval(Duration::from_secs(1))
+    .with_retries(4);
+/// What waits in the kernel can be neither dropped nor overtaken, so little may.
+const MAX_UNSENT_BYTES: u32 = 32 << 10;
+const MAX_PROBE_INTERVAL_MS: libc::c_int = 2000;
+
+#[allow(unsafe_code, reason = "nix's macro declares the options that nix itself lacks")]
+mod option {
+    use super::{getsockopt_impl, setsockopt_impl, sockopt_impl};
+    const TCP_RTO_MAX_MS: libc::c_int = 44;
+    sockopt_impl!(MaxRetransmitMs, SetOnly, libc::IPPROTO_TCP, TCP_RTO_MAX_MS, libc::c_int);
+    sockopt_impl!(Info, GetOnly, libc::IPPROTO_TCP, libc::TCP_INFO, super::TcpInfo);
+}
+
+/// The start of the kernel's `struct tcp_info`, which every version has.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct TcpInfo {
+    _states: [u8; 3],
+    unanswered_probes: u8,
+    _options_and_sizes: [u32; 5],
+    unacknowledged: u32,
+    _counts_and_send_times: [u32; 6],
+    since_data_ms: u32,
+    since_ack_ms: u32,
+}
+
+pub(super) fn tune(stream: &TcpStream) -> io::Result<()> {
+    let socket = SockRef::from(stream);
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(&KEEP_ALIVE)?;
+    socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
+    // Before Linux 6.15 a closed window is probed ever more seldom, and its owner's death noticed later.
+    let _ = setsockopt(stream, option::MaxRetransmitMs, &MAX_PROBE_INTERVAL_MS);
+    Ok(())
+}
+
+/// Whether data has gone unanswered for too long. Keep-alive covers only a connection with none in flight.
+///
+/// `TCP_USER_TIMEOUT` would do this, but it also ends a healthy connection whose reader has paused.
+pub(super) fn has_vanished(stream: &TcpStream) -> bool {
+    getsockopt(stream, option::Info).is_ok_and(|info| {
+        let silent = Duration::from_millis(info.since_data_ms.min(info.since_ack_ms).into());
+        silent > SILENCE && (info.unacknowledged > 0 || info.unanswered_probes >= 2)
+    })
+}
+
+/// A closed socket would go on retransmitting for minutes, and put its frames on a bus when the link returns.
+pub(super) fn discard_unsent_on_close(stream: &TcpStream) {
+    let _ = SockRef::from(stream).set_linger(Some(Duration::ZERO));
+}
