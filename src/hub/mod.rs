@@ -1,0 +1,152 @@
+//! The hub: its core, the router thread that drives it, and the store.
+
+pub(crate) mod core;
+mod listeners;
+pub(crate) mod policy;
+mod router;
+mod store;
+mod transit;
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crossbeam_channel::Receiver;
+pub(crate) use listeners::bind_with_defaults;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::Pid;
+pub(crate) use store::Store;
+
+use self::core::{Core, MAX_UNSTORED, Settings};
+use self::policy::{Change, Policy};
+use self::router::{Input, Router};
+use crate::base::{Crew, Stop, clock};
+use crate::can::Timestamp;
+use crate::net::server::{Listener, Server, ServerCounters};
+use crate::net::trust::Identity;
+
+pub(crate) const DEFAULT_MAX_PEERS: usize = 16_384;
+pub(crate) const DEFAULT_CONNECTION_THREADS: usize = 8;
+/// Files that the hub needs besides one for each peer.
+const SPARE_FILES: u64 = 64;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RouterCpu {
+    /// The last one that the process may use.
+    Last,
+    Exactly(usize),
+    Unpinned,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Threading {
+    pub connection_threads: usize,
+    pub router_cpu: RouterCpu,
+    pub busy_poll: bool,
+}
+
+/// All that a hub is made from, opened already so that nothing is left to fail for the user's reasons.
+pub(crate) struct Parts {
+    pub settings: Settings,
+    pub threading: Threading,
+    pub store: (Store, Policy),
+    pub identity: Identity,
+    pub listeners: Vec<Listener>,
+}
+
+/// A running hub.
+pub(crate) struct Hub {
+    router: Arc<Router>,
+    router_thread: JoinHandle<()>,
+    loops: Vec<JoinHandle<()>>,
+    server: Arc<Server>,
+}
+
+impl Hub {
+    /// Starts the threads. If any of them fails it raises the stop of `crew`.
+    pub(crate) fn start(parts: Parts, crew: &Crew) -> io::Result<Self> {
+        let Parts { settings, threading, store: (store, policy), identity, listeners } = parts;
+        raise_file_limit(settings.max_peers);
+        let (changes, unstored) = crossbeam_channel::bounded(MAX_UNSTORED);
+        let router = Router::new(Core::new(settings, policy, clock::now(), Timestamp::now()), changes);
+        let (for_store, for_router) = (router.clone(), router.clone());
+        crew.spawn("store", move || keep_store(store, &unstored, &for_store))?;
+        let router_thread = crew.spawn("router", move || {
+            pin(threading.router_cpu);
+            for_router.run(threading.busy_poll);
+            Ok(())
+        })?;
+        let server = Arc::new(Server {
+            destination: router.clone(),
+            crew: crew.clone(),
+            halt: Stop::new()?,
+            spare_threads: threading.connection_threads.into(),
+            counters: Arc::<ServerCounters>::default(),
+        });
+        let mut loops = Vec::new();
+        for listener in listeners {
+            let (endpoint, is_exposed) = (listener.endpoint().clone(), listener.is_exposed());
+            loops.push(server.serve(listener, &identity)?);
+            log::info!("listening on {endpoint}");
+            if is_exposed {
+                log::warn!(
+                    "whoever reaches {endpoint} may write every bus; use tls:// or quic:// beyond this machine"
+                );
+            }
+        }
+        Ok(Self { router, router_thread, loops, server })
+    }
+
+    /// Says goodbye to the peers and ends the threads. A change that is not on the disk yet was not acknowledged.
+    pub(crate) fn stop(self) {
+        self.router.stop();
+        let _ = self.router_thread.join();
+        self.server.halt.raise();
+        while !self.loops.iter().all(JoinHandle::is_finished) {
+            self.router.discard_inputs();
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+}
+
+/// Commits whatever has gathered in one transaction, so that a fleet's first contact costs few syncs.
+fn keep_store(mut store: Store, unstored: &Receiver<Change>, router: &Router) -> io::Result<()> {
+    for first in unstored {
+        let changes: Vec<Change> = std::iter::once(first).chain(unstored.try_iter()).collect();
+        router.send(Input::Stored(changes.len(), store.commit(&changes).map_err(|error| error.to_string())));
+    }
+    Ok(())
+}
+
+fn pin(choice: RouterCpu) {
+    let this_thread = Pid::from_raw(0);
+    let last = || {
+        let allowed = sched_getaffinity(this_thread)?;
+        (0..CpuSet::count()).rev().find(|&cpu| allowed.is_set(cpu) == Ok(true)).ok_or(nix::Error::EINVAL)
+    };
+    let cpu = match choice {
+        RouterCpu::Unpinned => return,
+        RouterCpu::Exactly(cpu) => Ok(cpu),
+        RouterCpu::Last => last(),
+    };
+    let mut only = CpuSet::new();
+    if let Err(error) = cpu.and_then(|cpu| only.set(cpu)).and_then(|()| sched_setaffinity(this_thread, &only))
+    {
+        log::warn!(
+            "the router is not pinned: {error}; give --router-cpu a CPU that this process may use, or none"
+        );
+    }
+}
+
+fn raise_file_limit(max_peers: usize) {
+    let wanted = (max_peers as u64).saturating_add(SPARE_FILES);
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
+    let limit = if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft };
+    if limit < wanted {
+        log::warn!(
+            "the limit of {limit} open files is below --max-peers; for more TCP and TLS peers raise it (ulimit -n)"
+        );
+    }
+}

@@ -1,0 +1,116 @@
+//! What the administrator has decided: pins, grants and bridges.
+
+use std::collections::BTreeMap;
+
+use crate::can::Filter;
+use crate::wire::BusName;
+
+pub(crate) const WILDCARD: &str = "*";
+/// As many rows as the admin plane can page through.
+pub(super) const MAX_ROWS: usize = u16::MAX as usize;
+pub(super) const MAX_BRIDGES: usize = 1024;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Access {
+    pub read: bool,
+    pub write: bool,
+}
+
+impl Access {
+    pub(crate) const NONE: Self = Self { read: false, write: false };
+    pub(crate) const READ: Self = Self { read: true, write: false };
+    pub(crate) const FULL: Self = Self { read: true, write: true };
+}
+
+/// Whom and what a grant is about. Each part may be the wildcard.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Scope {
+    pub agent: String,
+    pub interface: String,
+    pub client: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct BridgeEnds {
+    pub from: BusName,
+    pub to: BusName,
+}
+
+/// One change, which goes to the disk first and into effect after.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Change {
+    Pin { agent: String, fingerprint: String },
+    Unpin { agent: String },
+    Grant(Scope, Access),
+    Revoke(Scope),
+    AddBridge(BridgeEnds, Vec<Filter>),
+    DeleteBridge(BridgeEnds),
+}
+
+/// Names and fingerprints are plain text, because an upstream database may hold any.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Policy {
+    pub pins: BTreeMap<String, String>,
+    pub grants: BTreeMap<Scope, Access>,
+    pub bridges: BTreeMap<BridgeEnds, Vec<Filter>>,
+}
+
+impl Policy {
+    pub(crate) fn apply(&mut self, change: Change) {
+        match change {
+            Change::Pin { agent, fingerprint } => drop(self.pins.insert(agent, fingerprint)),
+            Change::Unpin { agent } => drop(self.pins.remove(&agent)),
+            Change::Grant(scope, access) => drop(self.grants.insert(scope, access)),
+            Change::Revoke(scope) => drop(self.grants.remove(&scope)),
+            Change::AddBridge(ends, filters) => drop(self.bridges.insert(ends, filters)),
+            Change::DeleteBridge(ends) => drop(self.bridges.remove(&ends)),
+        }
+    }
+
+    /// The most specific grant wins, and naming the client is more specific than naming the bus.
+    pub(crate) fn access(&self, client: &str, bus: &BusName) -> Access {
+        for client in [client, WILDCARD] {
+            for agent in [bus.agent(), WILDCARD] {
+                for interface in [bus.interface(), WILDCARD] {
+                    let scope =
+                        Scope { agent: agent.into(), interface: interface.into(), client: client.into() };
+                    if let Some(access) = self.grants.get(&scope) {
+                        return *access;
+                    }
+                }
+            }
+        }
+        Access::READ
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn resolution_agrees_with_scoring_every_rule(
+            rules in proptest::collection::vec(("[xy*]", "[ab*]", "[ij*]", 0..3usize), 0..12),
+        ) {
+            let levels = [Access::NONE, Access::READ, Access::FULL];
+            let mut policy = Policy::default();
+            for (client, agent, interface, level) in rules.clone() {
+                policy.apply(Change::Grant(Scope { agent, interface, client }, levels[level]));
+            }
+            let score = |rule: &(String, String, String, usize)| {
+                let parts = [(&rule.0, "x", 4), (&rule.1, "a", 2), (&rule.2, "i", 1)];
+                let points = |(given, actual, weight): (&String, &str, u32)| match given.as_str() {
+                    "*" => Some(0),
+                    given => (given == actual).then_some(weight),
+                };
+                parts.into_iter().map(points).sum::<Option<u32>>()
+            };
+            let best = rules.iter().filter(|rule| score(rule).is_some()).max_by_key(|rule| score(rule));
+            let expected = best.map_or(Access::READ, |rule| levels[rule.3]);
+            prop_assert_eq!(policy.access("x", &"a/i".parse().unwrap()), expected);
+        }
+    }
+}

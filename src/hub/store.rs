@@ -1,0 +1,217 @@
+//! `hub.db`: the policy on disk.
+//!
+//! Upstream's tables and its `user_version` stay as they are, so a directory can go back to upstream too.
+//! Our own tables have their version in `canhub_schema`.
+
+use std::fs::{File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::{Connection, OpenFlags, Row, params};
+
+use super::policy::{Access, BridgeEnds, Change, Policy, Scope};
+use crate::can::Filter;
+use crate::wire::BusName;
+
+const UPSTREAM_VERSION: i64 = 1;
+const UPSTREAM_SCHEMA: &str = "
+    CREATE TABLE agent_identities (
+        name TEXT PRIMARY KEY,
+        fingerprint TEXT NOT NULL,
+        first_seen_at INTEGER NOT NULL DEFAULT (strftime('%s', 'now')));
+    CREATE TABLE client_acls (
+        fingerprint TEXT NOT NULL, agent_name TEXT NOT NULL, interface_name TEXT NOT NULL,
+        can_read INTEGER NOT NULL, can_write INTEGER NOT NULL,
+        PRIMARY KEY (fingerprint, agent_name, interface_name));
+    PRAGMA user_version = 1;";
+
+/// Entry N leads from our version N to N + 1. Released entries never change.
+const MIGRATIONS: [&str; 1] = ["
+    CREATE TABLE canhub_schema (version INTEGER NOT NULL);
+    INSERT INTO canhub_schema VALUES (0);
+    CREATE TABLE canhub_bridges (
+        from_bus TEXT NOT NULL, to_bus TEXT NOT NULL, filters TEXT NOT NULL,
+        PRIMARY KEY (from_bus, to_bus));"];
+
+/// How long a write waits for a backup or a `sqlite3` shell to let go.
+const BUSY_LIMIT: Duration = Duration::from_secs(3);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("another hub is using {0}; stop it, or give this one its own --state-dir")]
+    InUse(PathBuf),
+    #[error("cannot use {0}: {1}; check its permissions and the free space, or choose another --state-dir")]
+    Unusable(PathBuf, String),
+    #[error("{0} is damaged ({1}); restore it from a backup, or remove it to start without pins and grants")]
+    Damaged(PathBuf, String),
+    #[error("{0} was written by a newer program ({1}); upgrade canhub, or restore a backup")]
+    TooNew(PathBuf, String),
+}
+
+pub(crate) struct Store {
+    database: Connection,
+    /// Locked for as long as this hub lives.
+    _lock: File,
+}
+
+impl Store {
+    /// Opens or creates the database in `folder`, and reads all of it.
+    pub(crate) fn open(folder: &Path) -> Result<(Self, Policy), StoreError> {
+        let (path, lock_path) = (folder.join("hub.db"), folder.join("hub.lock"));
+        let unusable =
+            |path: &Path, cause: io::Error| StoreError::Unusable(path.to_owned(), cause.to_string());
+        let lock = File::create(&lock_path).map_err(|cause| unusable(&lock_path, cause))?;
+        lock.try_lock().map_err(|refusal| match refusal {
+            TryLockError::WouldBlock => StoreError::InUse(folder.to_owned()),
+            TryLockError::Error(cause) => unusable(&lock_path, cause),
+        })?;
+        if path.symlink_metadata().is_err() {
+            create(folder, &path).map_err(|cause| unusable(&path, cause))?;
+        }
+        let (database, policy) = load(&path).map_err(|fault| fault.at(path))?;
+        Ok((Self { database, _lock: lock }, policy))
+    }
+
+    /// Writes all of `changes` or none. When it returns they are on the disk.
+    pub(crate) fn commit(&mut self, changes: &[Change]) -> rusqlite::Result<()> {
+        let transaction = self.database.transaction()?;
+        for change in changes {
+            write(&transaction, change)?;
+        }
+        transaction.commit()
+    }
+}
+
+/// Under another name first, so that a `hub.db` without tables is always damage and never a fresh start.
+fn create(folder: &Path, path: &Path) -> io::Result<()> {
+    let draft = tempfile::NamedTempFile::new_in(folder)?.into_temp_path();
+    Connection::open(&draft)
+        .and_then(|database| database.execute_batch(UPSTREAM_SCHEMA))
+        .map_err(io::Error::other)?;
+    draft.persist(path)?;
+    File::open(folder)?.sync_all()
+}
+
+/// A `StoreError` that does not know its file yet.
+enum Fault {
+    Sqlite(rusqlite::Error),
+    Damaged(String),
+    TooNew(String),
+}
+
+impl From<rusqlite::Error> for Fault {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Sqlite(error)
+    }
+}
+
+impl Fault {
+    fn at(self, path: PathBuf) -> StoreError {
+        use rusqlite::ErrorCode::{
+            CannotOpen, DatabaseBusy, DiskFull, PermissionDenied, ReadOnly, SystemIoFailure,
+        };
+        match self {
+            Self::Sqlite(error) => match error.sqlite_error_code() {
+                Some(
+                    CannotOpen | DatabaseBusy | DiskFull | PermissionDenied | ReadOnly | SystemIoFailure,
+                ) => StoreError::Unusable(path, error.to_string()),
+                _ => StoreError::Damaged(path, error.to_string()),
+            },
+            Self::Damaged(cause) => StoreError::Damaged(path, cause),
+            Self::TooNew(version) => StoreError::TooNew(path, version),
+        }
+    }
+}
+
+fn load(path: &Path) -> Result<(Connection, Policy), Fault> {
+    let mut database = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    database.busy_timeout(BUSY_LIMIT)?;
+    database.pragma_update(None, "synchronous", "EXTRA")?;
+    let verdict: String = database.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+    if verdict != "ok" {
+        return Err(Fault::Damaged(verdict.replace('\n', " ")));
+    }
+    match database.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))? {
+        UPSTREAM_VERSION => {}
+        ..UPSTREAM_VERSION => return Err(Fault::Damaged("it has no schema version".to_owned())),
+        version => return Err(Fault::TooNew(format!("schema version {version}"))),
+    }
+    // Upstream's tables are read first, so that a database that we refuse is left as it was.
+    let pins = rows(&database, "SELECT name, fingerprint FROM agent_identities", |row| {
+        Ok((row.get(0)?, row.get(1)?))
+    })?;
+    let query = "SELECT agent_name, interface_name, fingerprint, can_read, can_write FROM client_acls";
+    let grants = rows(&database, query, |row| {
+        let scope = Scope { agent: row.get(0)?, interface: row.get(1)?, client: row.get(2)? };
+        Ok((scope, Access { read: row.get(3)?, write: row.get(4)? }))
+    })?;
+    migrate(&mut database)?;
+    let bridges = rows(&database, "SELECT from_bus, to_bus, filters FROM canhub_bridges", read_bridge)?;
+    Ok((database, Policy { pins, grants, bridges }))
+}
+
+fn migrate(database: &mut Connection) -> Result<(), Fault> {
+    let version: u32 = match database.table_exists(None, "canhub_schema")? {
+        true => database.query_row("SELECT version FROM canhub_schema", [], |row| row.get(0))?,
+        false => 0,
+    };
+    let due = MIGRATIONS
+        .get(version as usize..)
+        .ok_or(Fault::TooNew(format!("canhub schema version {version}")))?;
+    if !due.is_empty() {
+        let transaction = database.transaction()?;
+        due.iter().try_for_each(|migration| transaction.execute_batch(migration))?;
+        transaction.execute("UPDATE canhub_schema SET version = ?", [MIGRATIONS.len() as u32])?;
+        transaction.commit()?;
+    }
+    Ok(())
+}
+
+fn rows<T, C: FromIterator<T>>(
+    database: &Connection,
+    query: &str,
+    read: impl FnMut(&Row<'_>) -> Result<T, Fault>,
+) -> Result<C, Fault> {
+    database.prepare(query)?.query_and_then([], read)?.collect()
+}
+
+fn read_bridge(row: &Row<'_>) -> Result<(BridgeEnds, Vec<Filter>), Fault> {
+    let damaged = || Fault::Damaged("a bridge cannot be read".to_owned());
+    let bus = |column| row.get::<_, String>(column)?.parse::<BusName>().map_err(|_| damaged());
+    // Two plain words each, since the notation of the command line reads meaning into the digits.
+    let word = |text: &str| u32::from_str_radix(text, 16).ok();
+    let filter =
+        |text: &str| text.split_once(':').and_then(|(id, mask)| Some(Filter::new(word(id)?, word(mask)?)));
+    let filters: Option<_> = row.get::<_, String>(2)?.split_whitespace().map(filter).collect();
+    Ok((BridgeEnds { from: bus(0)?, to: bus(1)? }, filters.ok_or_else(damaged)?))
+}
+
+fn write(database: &Connection, change: &Change) -> rusqlite::Result<usize> {
+    match change {
+        Change::Pin { agent, fingerprint } => database.execute(
+            "INSERT OR REPLACE INTO agent_identities (name, fingerprint, first_seen_at)
+             VALUES (?, ?, strftime('%s', 'now'))",
+            [agent, fingerprint],
+        ),
+        Change::Unpin { agent } => database.execute("DELETE FROM agent_identities WHERE name = ?", [agent]),
+        Change::Grant(scope, access) => database.execute(
+            "INSERT OR REPLACE INTO client_acls (fingerprint, agent_name, interface_name, can_read, can_write)
+             VALUES (?, ?, ?, ?, ?)",
+            params![scope.client, scope.agent, scope.interface, access.read, access.write],
+        ),
+        Change::Revoke(scope) => database.execute(
+            "DELETE FROM client_acls WHERE fingerprint = ? AND agent_name = ? AND interface_name = ?",
+            [&scope.client, &scope.agent, &scope.interface],
+        ),
+        Change::AddBridge(ends, filters) => {
+            let filters: Vec<String> = filters.iter().map(|each| format!("{:08X}:{:08X}", each.id(), each.mask())).collect();
+            let row = [ends.from.to_string(), ends.to.to_string(), filters.join(" ")];
+            database.execute("INSERT OR REPLACE INTO canhub_bridges VALUES (?, ?, ?)", row)
+        }
+        Change::DeleteBridge(ends) => database.execute(
+            "DELETE FROM canhub_bridges WHERE from_bus = ? AND to_bus = ?",
+            [ends.from.to_string(), ends.to.to_string()],
+        ),
+    }
+}
