@@ -1,0 +1,62 @@
+//! Buses that exist only in the agent. They echo what is written, and may have traffic of their own.
+
+use std::time::{Duration, Instant};
+
+use super::{Bus, BusEvent};
+use crate::agent::core::{BusStatus, Written};
+use crate::can::{Frame, Timestamp};
+
+const FRAMES_PER_READ: usize = 256;
+/// Traffic that has fallen this far behind, as in a suspended process, goes on from now instead of in a burst.
+const MAX_LAG: Duration = Duration::from_secs(1);
+
+/// Frames without end, each with the pause before it.
+pub(super) type Traffic = Box<dyn Iterator<Item = (Duration, Frame)> + Send>;
+
+pub(super) struct Emulated {
+    traffic: Option<Traffic>,
+    next: Option<(Instant, Frame)>,
+    /// Bounded by how many unconfirmed frames the core allows.
+    echoes: Vec<Frame>,
+}
+
+impl Emulated {
+    pub(super) fn new(traffic: Option<Traffic>, now: Instant) -> Self {
+        let mut bus = Self { traffic, next: None, echoes: Vec::new() };
+        bus.prepare_next(now);
+        bus
+    }
+
+    fn prepare_next(&mut self, previous: Instant) {
+        let next = self.traffic.as_mut().and_then(Iterator::next);
+        self.next = next.and_then(|(pause, frame)| Some((previous.checked_add(pause)?, frame)));
+    }
+}
+
+impl Bus for Emulated {
+    fn status(&self) -> BusStatus {
+        BusStatus::VIRTUAL
+    }
+
+    fn read(&mut self, now: Instant, handle: &mut dyn FnMut(BusEvent<'_>)) -> bool {
+        let time = Timestamp::now();
+        self.echoes
+            .drain(..)
+            .for_each(|frame| handle(BusEvent::Frame { frame: &frame, time, is_echo: true }));
+        for _ in 0..FRAMES_PER_READ {
+            let Some((due, frame)) = self.next.filter(|(due, _)| *due <= now) else { return false };
+            handle(BusEvent::Frame { frame: &frame, time, is_echo: false });
+            self.prepare_next(if now > due + MAX_LAG { now } else { due });
+        }
+        true
+    }
+
+    fn write(&mut self, frame: &Frame) -> Written {
+        self.echoes.push(*frame);
+        Written::Taken
+    }
+
+    fn next_wake(&self) -> Option<Instant> {
+        self.next.map(|(due, _)| due)
+    }
+}

@@ -1,0 +1,108 @@
+//! The kinds of bus that an agent can serve.
+
+mod emulated;
+pub(super) mod netlink;
+mod replay;
+mod socketcan;
+mod vehicle;
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Instant;
+
+pub(crate) use vehicle::VEHICLE_DBC;
+
+use self::emulated::Emulated;
+use self::netlink::Probe;
+use self::socketcan::SocketCan;
+use super::core::{BusStatus, Written};
+use crate::can::{Frame, Timestamp, log};
+use crate::wire::check_interface_name;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum BusKind {
+    SocketCan,
+    Virtual,
+    Simulated,
+    Replay(PathBuf),
+}
+
+/// One BUS of the command line.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct BusSpec {
+    pub name: String,
+    kind: BusKind,
+}
+
+impl FromStr for BusSpec {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (name, kind) = match text.split_once('=') {
+            None => (text, BusKind::SocketCan),
+            Some((name, "virtual")) => (name, BusKind::Virtual),
+            Some((name, "sim")) => (name, BusKind::Simulated),
+            Some((name, kind)) => match kind.strip_prefix("replay:").filter(|path| !path.is_empty()) {
+                Some(path) => (name, BusKind::Replay(path.into())),
+                None => {
+                    return Err(
+                        "a bus is a SocketCAN name, NAME=virtual, NAME=sim or NAME=replay:FILE".to_owned()
+                    );
+                }
+            },
+        };
+        Ok(Self { name: check_interface_name(name).map_err(|error| error.to_string())?.to_owned(), kind })
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BusError {
+    #[error(transparent)]
+    Log(#[from] log::Error),
+    #[error("{0} holds no frames to replay")]
+    EmptyLog(PathBuf),
+}
+
+impl BusSpec {
+    pub(super) fn is_socketcan(&self) -> bool {
+        self.kind == BusKind::SocketCan
+    }
+
+    /// A SocketCAN bus starts absent, and is opened when a probe finds it.
+    pub(super) fn open(&self, now: Instant) -> Result<Box<dyn Bus>, BusError> {
+        Ok(match &self.kind {
+            BusKind::SocketCan => Box::new(SocketCan::new(&self.name)),
+            BusKind::Virtual => Box::new(Emulated::new(None, now)),
+            BusKind::Simulated => Box::new(Emulated::new(Some(Box::new(vehicle::Vehicle::default())), now)),
+            BusKind::Replay(path) => {
+                Box::new(Emulated::new(Some(Box::new(replay::Replay::open(path)?)), now))
+            }
+        })
+    }
+}
+
+pub(super) enum BusEvent<'a> {
+    /// `is_echo` marks the confirmation of a frame that we wrote.
+    Frame { frame: &'a Frame, time: Timestamp, is_echo: bool },
+    /// The kernel dropped this many frames.
+    Overrun(u64),
+    /// A frame that no bus can carry, as a program can put on a virtual one.
+    Unreadable,
+}
+
+pub(super) trait Bus: Send {
+    fn status(&self) -> BusStatus;
+
+    /// Reads one batch, and tells whether more may wait.
+    fn read(&mut self, now: Instant, handle: &mut dyn FnMut(BusEvent<'_>)) -> bool;
+
+    fn write(&mut self, frame: &Frame) -> Written;
+
+    /// When `read` has something that no poll will announce.
+    fn next_wake(&self) -> Option<Instant> {
+        None
+    }
+
+    /// Acts on what the kernel says of the interface. A socket that it opens is polled under `token`.
+    fn follow(&mut self, _probe: Probe, _registry: &mio::Registry, _token: mio::Token) {}
+}

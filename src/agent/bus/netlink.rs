@@ -1,0 +1,113 @@
+//! Asking the kernel about interfaces and changing them, on a thread of its own because both can block.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use socketcan::CanInterface;
+use socketcan::nl::{CanBitTiming, CanState, Mtu};
+
+use crate::agent::core::{BusIndex, BusStatus, Operation};
+use crate::base::Crew;
+
+const PROBE_PERIOD: Duration = Duration::from_millis(500);
+/// More than the core lets wait for all its buses.
+const QUEUE_SLOTS: usize = 512;
+
+/// What the kernel says of an interface.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::agent) enum Probe {
+    Missing,
+    Found { index: u32, status: BusStatus, is_bus_off: bool },
+}
+
+pub(in crate::agent) enum Report {
+    Probed(BusIndex, Probe),
+    Configured(BusIndex, bool),
+}
+
+pub(in crate::agent) struct Netlink {
+    pub requests: Sender<(BusIndex, Operation)>,
+    pub reports: Receiver<Report>,
+}
+
+impl Netlink {
+    /// Watches `interfaces` until dropped, and wakes the agent with each round of reports.
+    pub(in crate::agent) fn start(
+        interfaces: Vec<(BusIndex, String)>,
+        waker: Arc<mio::Waker>,
+        crew: &Crew,
+    ) -> io::Result<Self> {
+        let ((requests, inbox), (outbox, reports)) =
+            (crossbeam_channel::bounded(QUEUE_SLOTS), crossbeam_channel::bounded(QUEUE_SLOTS));
+        crew.spawn("netlink", move || {
+            let mut due = Instant::now() + PROBE_PERIOD;
+            loop {
+                let done = match inbox.recv_deadline(due) {
+                    Ok((bus, operation)) => interfaces
+                        .iter()
+                        .find(|(index, _)| *index == bus)
+                        .map(|(_, name)| Report::Configured(bus, configure_and_log(name, operation))),
+                    Err(RecvTimeoutError::Timeout) => None,
+                    Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                };
+                // The new state comes before the answer, so that whoever asked finds it in force.
+                let probes =
+                    interfaces.iter().filter_map(|(bus, name)| Some(Report::Probed(*bus, probe(name)?)));
+                if probes.chain(done).try_for_each(|report| outbox.send(report).map_err(drop)).is_err() {
+                    return Ok(());
+                }
+                waker.wake()?;
+                due = Instant::now() + PROBE_PERIOD;
+            }
+        })?;
+        Ok(Self { requests, reports })
+    }
+}
+
+/// Gives nothing when the question itself failed, as it does without a free descriptor.
+pub(in crate::agent) fn probe(name: &str) -> Option<Probe> {
+    let index = match nix::net::if_::if_nametoindex(name) {
+        Ok(index) => index,
+        Err(nix::Error::ENODEV) => return Some(Probe::Missing),
+        Err(_) => return None,
+    };
+    let details = CanInterface::open_iface(index).details().ok()?;
+    let is_bus_off = details.can.state == Some(CanState::BusOff);
+    let status = BusStatus {
+        is_up: details.is_up && !is_bus_off,
+        carries_fd: details.mtu != Some(Mtu::Standard),
+        bitrate: details.can.bit_timing.map_or(0, |timing| timing.bitrate),
+    };
+    Some(Probe::Found { index, status, is_bus_off })
+}
+
+fn configure_and_log(name: &str, operation: Operation) -> bool {
+    let wish = match operation {
+        Operation::SetBitrate(bitrate) => format!("set {name} to {bitrate} bit/s"),
+        Operation::Up => format!("bring {name} up"),
+        Operation::Down => format!("take {name} down"),
+    };
+    log::info!("the hub's administrator asks to {wish}");
+    let Err(error) = configure(name, operation) else { return true };
+    let is_forbidden = matches!(&error, socketcan::Error::Nl(error) if error.errno() == Some(libc::EPERM));
+    log::warn!("cannot {wish}: {error}{}", if is_forbidden { "; the agent needs CAP_NET_ADMIN" } else { "" });
+    false
+}
+
+fn configure(name: &str, operation: Operation) -> Result<(), socketcan::Error> {
+    let interface = CanInterface::open(name)?;
+    match operation {
+        Operation::Up => interface.bring_up(),
+        Operation::Down => interface.bring_down(),
+        Operation::SetBitrate(bitrate) => {
+            let was_up = interface.details()?.is_up;
+            interface.bring_down()?;
+            let result = interface.set_bit_timing(CanBitTiming { bitrate, ..CanBitTiming::default() });
+            // A refused bitrate must not leave a working bus down.
+            let restored = if was_up || result.is_ok() { interface.bring_up() } else { Ok(()) };
+            result.and(restored)
+        }
+    }
+}

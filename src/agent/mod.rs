@@ -1,0 +1,221 @@
+//! The agent: one loop that moves frames between its buses and its hub.
+
+mod bus;
+pub(crate) mod core;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub(crate) use bus::{BusError, BusSpec, VEHICLE_DBC};
+use mio::{Events, Poll, Token, Waker};
+
+use self::bus::netlink::{self, Netlink, Report};
+use self::bus::{Bus, BusEvent};
+use self::core::{Action, BusIndex, Core, Settings};
+use crate::base::service::Watchdog;
+use crate::base::{Crew, Stop, Throttle, clock};
+use crate::can::Timestamp;
+use crate::net::Inbound;
+use crate::net::dial::{DialPlan, Dialer, News, Parting};
+use crate::wire::extension::LossReason;
+
+/// The buses have the tokens from 0 on.
+const HUB: Token = Token(100);
+const NETLINK: Token = Token(101);
+const STOP: Token = Token(102);
+/// Rounds of reading and writing that one bus gets in a turn.
+const ROUNDS_PER_TURN: usize = 64;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StartError {
+    #[error(transparent)]
+    Bus(#[from] BusError),
+    #[error("cannot start the agent: {0}")]
+    Io(#[from] io::Error),
+}
+
+struct Served {
+    bus: Box<dyn Bus>,
+    is_socketcan: bool,
+    is_readable: bool,
+}
+
+pub(crate) struct Agent {
+    core: Core,
+    title: String,
+    buses: Vec<Served>,
+    poll: Poll,
+    dialer: Dialer,
+    inbound: Inbound,
+    /// Only if some bus is SocketCAN.
+    netlink: Option<Netlink>,
+    warnings: Throttle,
+}
+
+impl Agent {
+    /// `specs` are the buses that `settings` names.
+    pub(crate) fn new(
+        settings: Settings,
+        specs: &[BusSpec],
+        plan: DialPlan,
+        crew: &Crew,
+    ) -> Result<Self, StartError> {
+        let (poll, now) = (Poll::new()?, clock::now());
+        let (mut buses, mut interfaces) = (Vec::new(), Vec::new());
+        for (index, spec) in specs.iter().enumerate() {
+            let mut bus = spec.open(now)?;
+            if spec.is_socketcan() {
+                netlink::probe(&spec.name)
+                    .into_iter()
+                    .for_each(|probe| bus.follow(probe, poll.registry(), Token(index)));
+                interfaces.push((BusIndex(index), spec.name.clone()));
+            }
+            buses.push(Served { bus, is_socketcan: spec.is_socketcan(), is_readable: true });
+        }
+        let waker = Arc::new(Waker::new(poll.registry(), NETLINK)?);
+        Ok(Self {
+            title: format!("{} ({})", settings.name, settings.interfaces.join(", ")),
+            core: Core::new(settings),
+            buses,
+            dialer: Dialer::new(plan, poll.registry(), HUB, now)?,
+            poll,
+            inbound: Inbound::default(),
+            netlink: (!interfaces.is_empty()).then(|| Netlink::start(interfaces, waker, crew)).transpose()?,
+            warnings: Throttle::default(),
+        })
+    }
+
+    /// Serves, and reconnects whenever it must, until `stop`.
+    pub(crate) fn run(mut self, stop: &Stop) -> io::Result<()> {
+        stop.register(self.poll.registry(), STOP)?;
+        let (mut events, mut watchdog) = (Events::with_capacity(32), Watchdog::new(clock::now()));
+        while !stop.is_raised() {
+            if let Err(reason) = self.turn() {
+                self.hang_up(&reason);
+            }
+            let now = clock::now();
+            watchdog.feed(now);
+            let timeout = self.timeout(now, &watchdog);
+            clock::poll(&mut self.poll, &mut events, timeout)?;
+            for event in &events {
+                match (event.token(), self.buses.get_mut(event.token().0)) {
+                    (_, Some(served)) => served.is_readable = true,
+                    (HUB, _) => self.dialer.notice(event),
+                    _ => {}
+                }
+            }
+        }
+        self.core.handle_disconnected(clock::now());
+        log::info!("stopping: {}", self.core.counters());
+        Ok(())
+    }
+
+    fn timeout(&self, now: Instant, watchdog: &Watchdog) -> Option<Duration> {
+        let buses = self
+            .buses
+            .iter()
+            .map(|served| if served.is_readable { Some(now) } else { served.bus.next_wake() });
+        let others = [self.core.next_wake(now), Some(self.dialer.next_wake(now)), watchdog.next_wake()];
+        clock::earliest(buses.chain(others)).map(|wake| wake.saturating_duration_since(now))
+    }
+
+    /// An error is why the connection, or the attempt at one, is over.
+    fn turn(&mut self) -> Result<(), String> {
+        self.follow_interfaces();
+        // The buses are served whatever becomes of the connection, and never with frames from one that has ended.
+        if let Err(reason) = self.read_hub() {
+            self.hang_up(&reason);
+        }
+        let mut result = self.core.handle_timeouts(clock::now(), Timestamp::now());
+        for index in 0..self.buses.len() {
+            result = result.and(self.serve_bus(BusIndex(index)));
+        }
+        while let Some(action) = self.core.poll_action() {
+            self.perform(action);
+        }
+        let now = clock::now();
+        self.dialer.write(|sink| self.core.flush(sink, now));
+        result.and(self.core.limit_uplinks(now)).map_err(|parting| parting.to_string())
+    }
+
+    fn read_hub(&mut self) -> Result<(), String> {
+        self.inbound.clear();
+        let news = self.dialer.advance(&mut self.inbound, clock::now());
+        let now = clock::now();
+        if let Some(News::Connected) = news {
+            self.core.handle_connected(now);
+        }
+        let Inbound { buffer, arrivals } = &mut self.inbound;
+        let handled =
+            arrivals.drain(..).try_for_each(|arrival| self.core.handle_arrival(arrival, buffer, now));
+        handled.map_err(|parting| parting.to_string())?;
+        if let Some(News::Ended(error)) = news { Err(error.to_string()) } else { Ok(()) }
+    }
+
+    fn hang_up(&mut self, reason: &str) {
+        let now = clock::now();
+        self.warnings.warn(now, format_args!("no connection to {}: {reason}", self.dialer.endpoint()));
+        self.core.handle_disconnected(now);
+        self.dialer.hang_up(now);
+    }
+
+    fn follow_interfaces(&mut self) {
+        while let Some(report) = self.netlink.as_ref().and_then(|netlink| netlink.reports.try_recv().ok()) {
+            match report {
+                Report::Probed(index, probe) => {
+                    let served = &mut self.buses[index.0];
+                    served.bus.follow(probe, self.poll.registry(), Token(index.0));
+                    self.core.handle_bus_status(index, served.bus.status(), clock::now());
+                }
+                Report::Configured(index, succeeded) => self.core.handle_configured(index, succeeded),
+            }
+        }
+    }
+
+    fn serve_bus(&mut self, index: BusIndex) -> Result<(), Parting> {
+        let (core, Served { bus, is_readable, .. }) = (&mut self.core, &mut self.buses[index.0]);
+        let mut result = Ok(());
+        for _ in 0..ROUNDS_PER_TURN {
+            // Read anew for each round, since it decides whether a frame is still fresh.
+            let now = clock::now();
+            if *is_readable || bus.next_wake().is_some_and(|due| due <= now) {
+                *is_readable = bus.read(now, &mut |event| {
+                    let (reason, frames) = match event {
+                        BusEvent::Frame { frame, time, is_echo } => {
+                            return core.handle_bus_frame(index, frame, time, is_echo, now);
+                        }
+                        BusEvent::Overrun(frames) => (LossReason::BusOverrun, frames),
+                        BusEvent::Unreadable => (LossReason::Invalid, 1),
+                    };
+                    result = core.handle_bus_loss(index, reason, frames, now).and(result.clone());
+                });
+            }
+            core.handle_bus_status(index, bus.status(), now);
+            if !core.transmit(index, now, |frame| bus.write(frame)) {
+                break;
+            }
+            // An echo may be there at once.
+            *is_readable = true;
+        }
+        result
+    }
+
+    fn perform(&mut self, action: Action) {
+        match action {
+            Action::Registered => log::info!("registered with {} as {}", self.dialer.endpoint(), self.title),
+            Action::Pause(channel, paused) => self.dialer.pause(channel, paused),
+            Action::Configure(index, operation) => {
+                let netlink = self.netlink.as_ref().filter(|_| self.buses[index.0].is_socketcan);
+                if netlink.is_none_or(|netlink| netlink.requests.try_send((index, operation)).is_err()) {
+                    let cause = "only a SocketCAN interface can be configured";
+                    self.warnings.warn(
+                        clock::now(),
+                        format_args!("the hub's administrator asked for a change, but {cause}"),
+                    );
+                    self.core.handle_configured(index, false);
+                }
+            }
+        }
+    }
+}
