@@ -1,11 +1,16 @@
 //! CAN buses over the network.
 
 mod adapter;
+mod agent;
 mod base;
 pub mod can;
 mod cli;
+pub mod client;
 #[cfg(feature = "full")]
 pub mod gateway;
+mod hub;
+mod net;
+mod wire;
 
 #[doc(hidden)]
 pub use cli::run as run_command_line;

@@ -1,14 +1,21 @@
 //! Arguments in, exit code out.
 
+mod admin;
+mod agent;
+mod client;
 mod convert;
+mod demo;
 #[cfg(feature = "full")]
 mod gateway;
+mod hub;
 mod invocation;
 #[cfg(feature = "full")]
 mod nocan;
+mod options;
 mod output;
 #[cfg(feature = "full")]
 mod sim;
+mod table;
 #[cfg(feature = "full")]
 mod topic;
 
@@ -46,6 +53,11 @@ struct Arguments {
 #[derive(FromArgs)]
 #[argh(subcommand)]
 enum Command {
+    Demo(demo::Demo),
+    Hub(hub::Hub),
+    Agent(agent::Agent),
+    Client(client::Client),
+    Admin(admin::Admin),
     Convert(convert::Convert),
     #[cfg(feature = "full")]
     Gateway(gateway::Gateway),
@@ -87,6 +99,11 @@ fn execute(arguments: Arguments) -> Outcome {
     }
     start_logging(arguments.log_level)?;
     match arguments.command.ok_or("no command was given; try `canhub demo` or `canhub --help`")? {
+        Command::Demo(command) => command.run(),
+        Command::Hub(command) => command.run(),
+        Command::Agent(command) => command.run(),
+        Command::Client(command) => command.run(),
+        Command::Admin(command) => command.run(),
         Command::Convert(command) => command.run(),
         #[cfg(feature = "full")]
         Command::Gateway(command) => command.run(),

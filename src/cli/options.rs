@@ -1,0 +1,29 @@
+//! Values that several commands take.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::{Outcome, print};
+use crate::net::places;
+use crate::net::trust::Identity;
+
+const LONGEST_FRAME_AGE_MS: u64 = 3_600_000;
+
+/// `--max-frame-age MS`.
+pub(super) fn frame_age(text: &str) -> Result<Duration, String> {
+    match text.parse() {
+        Ok(millis @ 1..=LONGEST_FRAME_AGE_MS) => Ok(Duration::from_millis(millis)),
+        _ => Err(format!("give milliseconds, from 1 to {LONGEST_FRAME_AGE_MS}")),
+    }
+}
+
+/// A time in seconds, perhaps with a fraction.
+pub(super) fn seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().filter(|seconds| (0.0..=f64::from(u32::MAX)).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or_else(|| "give seconds, as in 5 or 0.5".to_owned())
+}
+
+/// `--show-identity`: the fingerprint alone, of an identity that is made if there is none.
+pub(super) fn show_identity(state_dir: Option<&Path>, role: &str) -> Outcome {
+    print(&Identity::load_or_create(&places::state_dir(state_dir)?, role)?.fingerprint().to_string())
+}

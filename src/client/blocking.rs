@@ -1,0 +1,275 @@
+//! The public, blocking face of the client.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::{BusRef, ChannelId, Direction, Error, Event, Interface, OpenOptions, Options, Received, Session};
+use crate::base::clock;
+use crate::can::{Filter, Frame};
+
+/// How long the hub may take over a request.
+const REQUEST_LIMIT: Duration = Duration::from_secs(15);
+/// How long dropping a client waits for the hub to take what was sent.
+const DROP_LIMIT: Duration = Duration::from_secs(2);
+/// How long the program may be away before the keeper takes over.
+const KEEPER_PERIOD_MS: u8 = 50;
+/// How many frames `send_confirmed` has under way at once.
+const CONFIRM_WINDOW: usize = 16;
+
+/// A connection to a hub, with any number of channels up to 128.
+///
+/// While the program is not in one of its methods, a background thread keeps the connection alive and
+/// gathers what arrives. Of lossy frames it keeps the newest 32,768 or more.
+pub struct Client {
+    shared: Arc<Shared>,
+    keeper: JoinHandle<()>,
+}
+
+struct Shared {
+    session: Mutex<Session>,
+    was_used: AtomicBool,
+    is_dropped: AtomicBool,
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_struct("Client").finish_non_exhaustive()
+    }
+}
+
+impl Client {
+    /// Connects to the first hub of `options` that accepts.
+    ///
+    /// # Errors
+    /// [`Error::NotConnected`] with the reason for each hub, or [`Error::Setup`].
+    pub fn connect(options: Options) -> Result<Self, Error> {
+        let mut session = Session::new(options)?;
+        session.connect()?;
+        let descriptor = session.descriptor()?;
+        let shared = Arc::new(Shared {
+            session: Mutex::new(session),
+            was_used: true.into(),
+            is_dropped: false.into(),
+        });
+        let kept = shared.clone();
+        let keeper = std::thread::Builder::new()
+            .name("canhub client".to_owned())
+            .spawn(move || kept.keep(&descriptor))?;
+        Ok(Self { shared, keeper })
+    }
+
+    fn session(&self) -> MutexGuard<'_, Session> {
+        self.shared.was_used.store(true, Ordering::Relaxed);
+        self.shared.session.lock()
+    }
+
+    /// The buses that the hub's agents offer now.
+    ///
+    /// # Errors
+    /// [`Error::NotConnected`] or [`Error::TimedOut`].
+    pub fn list(&mut self) -> Result<Vec<Interface>, Error> {
+        let mut session = self.session();
+        session.request_list();
+        session.wait_for(REQUEST_LIMIT, |session| {
+            session.take_listing().map(Ok).or_else(|| session.connection_state().err().cloned().map(Err))
+        })
+    }
+
+    /// Opens a channel to a bus. It receives all that is on the bus from now on.
+    ///
+    /// # Errors
+    /// [`Error::NoSuchBus`], [`Error::ReadDenied`], [`Error::WriteDenied`], [`Error::NotReliable`], a limit, or
+    /// no connection. A bus that is only down can be opened.
+    pub fn open(&mut self, bus: BusRef, options: OpenOptions) -> Result<ChannelId, Error> {
+        let mut session = self.session();
+        let channel = session.open(bus, options)?;
+        session.await_open(channel, REQUEST_LIMIT).map(|()| channel)
+    }
+
+    /// Replaces a channel's filters. No filters pass everything.
+    ///
+    /// # Errors
+    /// [`Error::TooManyFilters`], or the channel is closed.
+    pub fn set_filters(&mut self, channel: ChannelId, filters: &[Filter]) -> Result<(), Error> {
+        let mut session = self.session();
+        session.set_filters(channel, filters).inspect(|()| session.flush())
+    }
+
+    /// Closes a channel, after the frames that it has queued.
+    pub fn close(&mut self, channel: ChannelId) {
+        let mut session = self.session();
+        session.close(channel);
+        session.flush();
+    }
+
+    /// Sends frames in order, waiting only while the link or a reliable channel's bus is behind.
+    ///
+    /// Success means that they are on their way. A frame that is dropped later shows as [`Event::Lost`].
+    ///
+    /// # Errors
+    /// Why the channel is offline or has failed, [`Error::WriteDenied`], or a frame that the bus cannot carry.
+    /// The frames before that one have been sent.
+    pub fn send(&mut self, channel: ChannelId, frames: &[Frame]) -> Result<(), Error> {
+        let mut session = self.session();
+        let result = frames.iter().try_for_each(|frame| {
+            session.wait_for(Duration::MAX, |session| {
+                Some(session.send(channel, frame)).filter(|sent| *sent != Err(Error::Full))
+            })
+        });
+        session.flush();
+        result
+    }
+
+    /// Sends frames in order, and returns once each has been on the bus. `timeout` is for each frame.
+    ///
+    /// The echoes that prove it are also given to [`receive`](Self::receive), like any frame.
+    ///
+    /// # Errors
+    /// As [`send`](Self::send), and [`Error::Dropped`], [`Error::NoEcho`] or [`Error::EchoHidden`]. Up to 15
+    /// frames after the one named may have been sent too.
+    pub fn send_confirmed(
+        &mut self,
+        channel: ChannelId,
+        frames: &[Frame],
+        timeout: Duration,
+    ) -> Result<(), Error> {
+        let mut session = self.session();
+        if let Some(hidden) = frames.iter().find(|frame| !session.echoes(channel, frame)) {
+            return Err(Error::EchoHidden(*hidden));
+        }
+        let result = confirm(&mut session, channel, frames, timeout);
+        session.awaited(channel).into_iter().for_each(|awaited| awaited.clear());
+        session.flush();
+        result
+    }
+
+    /// The next frame of any channel, or `None` after `timeout`.
+    ///
+    /// Losses and outages are passed over, and logged through the `log` crate. [`lost`](Self::lost) counts
+    /// the former, and [`next_event`](Self::next_event) shows both.
+    ///
+    /// # Errors
+    /// A reliable channel has failed. The other channels go on.
+    pub fn receive(&mut self, timeout: Duration) -> Result<Option<Received>, Error> {
+        none_if_timed_out(self.session().wait_for(timeout, |session| {
+            loop {
+                match session.next_event()? {
+                    Event::Frame(received) => return Some(Ok(received)),
+                    Event::Failed { error: error @ Error::ReliableFailed { .. }, .. } => {
+                        return Some(Err(error));
+                    }
+                    // `open` has returned any other failure.
+                    Event::Failed { .. } => {}
+                    event => session.log(&event),
+                }
+            }
+        }))
+    }
+
+    /// The next thing that happened, or `None` after `timeout`.
+    ///
+    /// # Errors
+    /// Only [`Error::Setup`], if the operating system refuses to poll.
+    pub fn next_event(&mut self, timeout: Duration) -> Result<Option<Event>, Error> {
+        none_if_timed_out(self.session().wait_for(timeout, |session| session.next_event().map(Ok)))
+    }
+
+    /// How many of an open channel's frames are known to have been lost in one direction.
+    pub fn lost(&self, channel: ChannelId, direction: Direction) -> Option<u64> {
+        self.session().status(channel).map(|status| match direction {
+            Direction::Incoming => status.lost_incoming,
+            Direction::Outgoing => status.lost_outgoing,
+        })
+    }
+
+    /// Disconnects, once the hub has taken all that was sent. Dropping does the same for up to two seconds.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`] or [`Error::NotConnected`]: the last frames may not have reached the hub.
+    pub fn finish(self, timeout: Duration) -> Result<(), Error> {
+        self.session().finish(timeout)
+    }
+}
+
+fn none_if_timed_out<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(Error::TimedOut) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+fn confirm(
+    session: &mut Session,
+    channel: ChannelId,
+    mut unsent: &[Frame],
+    timeout: Duration,
+) -> Result<(), Error> {
+    let lost_before = session.status(channel).map(|status| status.lost_outgoing);
+    let awaited = |session: &mut Session| {
+        session.awaited(channel).map(|frames| (frames.len(), frames.front().copied()))
+    };
+    loop {
+        while let [frame, rest @ ..] = unsent
+            && awaited(session).is_none_or(|(count, _)| count < CONFIRM_WINDOW)
+        {
+            session.wait_for(timeout, |session| {
+                Some(session.send(channel, frame)).filter(|sent| *sent != Err(Error::Full))
+            })?;
+            session.awaited(channel).into_iter().for_each(|frames| frames.push_back(*frame));
+            unsent = rest;
+        }
+        let Some((count, Some(frame))) = awaited(session) else { return Ok(()) };
+        let progress = session.wait_for(timeout, |session| {
+            let Some(status) = session.status(channel) else { return Some(Err(session.epitaph(channel))) };
+            let loss = status.last_outgoing_loss.filter(|_| Some(status.lost_outgoing) != lost_before);
+            let outage = status.reach.clone().and_then(Result::err);
+            if awaited(session).is_some_and(|(left, _)| left < count) {
+                return Some(Ok(()));
+            }
+            loss.map(|reason| Error::Dropped { frame, reason }).or(outage).map(Err)
+        });
+        progress.map_err(|error| if error == Error::TimedOut { Error::NoEcho(frame) } else { error })?;
+    }
+}
+
+impl Shared {
+    /// Drives the session whenever the program does not: a QUIC connection that nobody answers for dies.
+    fn keep(&self, descriptor: &mio::Registry) {
+        let period = Duration::from_millis(KEEPER_PERIOD_MS.into());
+        while !self.is_dropped.load(Ordering::Acquire) {
+            let was_used = self.was_used.swap(false, Ordering::Relaxed);
+            let wake = self.session.try_lock().map(|mut session| {
+                // The program's next call meets any lasting error itself.
+                let _ = session.turn(Duration::ZERO);
+                clock::until(session.next_wake()).map_or(period, |wake| wake.min(period))
+            });
+            match wake.filter(|_| !was_used) {
+                Some(wake) => {
+                    let timeout = PollTimeout::from(wake.as_micros().div_ceil(1000) as u8);
+                    let _ =
+                        nix::poll::poll(&mut [PollFd::new(descriptor.as_fd(), PollFlags::POLLIN)], timeout);
+                }
+                None => std::thread::park_timeout(period),
+            }
+        }
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.shared.is_dropped.store(true, Ordering::Release);
+        self.keeper.thread().unpark();
+        let mut session = self.session();
+        if let Err(error) = session.finish(DROP_LIMIT) {
+            log::warn!("the last frames may not have reached the hub: {error}");
+        }
+        // The keeper may hold the session a moment longer than the process lives.
+        session.disconnect();
+    }
+}

@@ -1,0 +1,111 @@
+//! What can go wrong for a client.
+
+use super::{BusRef, Fingerprint, LossReason};
+use crate::base::shell_word;
+use crate::can::Frame;
+
+/// Why a request failed, or a channel is not online. The text names the cause and the remedy.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The identity, the state directory, `CANHUB_URL` or the operating system let the client down.
+    #[error("{0}")]
+    Setup(String),
+    /// No hub can be reached, or the connection has ended.
+    #[error("{0}")]
+    NotConnected(String),
+    /// No agent offers the bus.
+    #[error(
+        "the hub has no bus {0}; check the name with `canhub client list`, and that its agent is running"
+    )]
+    NoSuchBus(BusRef),
+    /// The bus's agent has disconnected.
+    #[error("the agent of {0} has disconnected")]
+    AgentGone(BusRef),
+    /// The agent is there, but the interface is down or missing.
+    #[error(
+        "{0} is down or missing on its agent; see the agent's log, or try `canhub admin interface up {0}`"
+    )]
+    BusDown(BusRef),
+    /// The hub's ACL does not let this client read the bus.
+    #[error("read denied on {bus}; {}", grant_advice(.client, .bus, "ro"))]
+    ReadDenied {
+        /// Which bus.
+        bus: BusRef,
+        /// What the hub knows this client by.
+        client: Option<Fingerprint>,
+    },
+    /// The hub's ACL does not let this client write the bus.
+    #[error("write denied on {bus}; {}", grant_advice(.client, .bus, "rw"))]
+    WriteDenied {
+        /// Which bus.
+        bus: BusRef,
+        /// What the hub knows this client by.
+        client: Option<Fingerprint>,
+    },
+    /// The hub or the agent is too old for reliable channels.
+    #[error("the agent of {0} or the hub has no reliable channels; upgrade it, or do without")]
+    NotReliable(BusRef),
+    /// A reliable channel could not keep its promise.
+    #[error("the reliable channel to {bus} has failed: {cause}")]
+    ReliableFailed {
+        /// Which bus.
+        bus: BusRef,
+        /// What happened.
+        cause: String,
+    },
+    /// A connection holds 128 channels, 32 of them reliable.
+    #[error("a connection holds 128 channels, 32 of them reliable; close some or use a second client")]
+    TooManyChannels,
+    /// A channel takes 16 filters.
+    #[error("a channel takes at most 16 filters; merge some with a mask")]
+    TooManyFilters,
+    /// The channel has been closed, or has failed.
+    #[error("the channel is closed")]
+    ChannelClosed,
+    /// Frames are being sent faster than they leave.
+    #[error("the send queue is full; the link or the bus is slower than the sender")]
+    Full,
+    /// A CAN FD frame was given for a classic bus.
+    #[error("{0} does not carry CAN FD; send classic frames, or turn FD on at the interface")]
+    NotFd(BusRef),
+    /// An error frame was given for sending.
+    #[error("only a CAN controller makes error frames; an extended id ends at 1FFFFFFF")]
+    ErrorFrame,
+    /// The channel's settings hide the echo that would confirm a frame.
+    #[error(
+        "the echo of {0} would not come back; open the channel with echoes on and a filter that passes it"
+    )]
+    EchoHidden(Frame),
+    /// A frame was dropped on its way to the bus.
+    #[error("{frame} did not reach the bus: {reason}")]
+    Dropped {
+        /// The first that is not confirmed.
+        frame: Frame,
+        /// Why.
+        reason: LossReason,
+    },
+    /// A frame's echo did not come in time. It may have been on the bus, or may still get there.
+    #[error(
+        "no echo of {0} came back, so it may not have been sent; check the bus's wiring and bitrate, and that \
+         another node is there to acknowledge it"
+    )]
+    NoEcho(Frame),
+    /// The hub did not answer in time.
+    #[error("the hub did not answer in time; check the link, and the hub's log")]
+    TimedOut,
+}
+
+fn grant_advice(client: &Option<Fingerprint>, bus: &BusRef, level: &str) -> String {
+    let client = client.map_or_else(|| "FINGERPRINT".to_owned(), |client| client.to_string());
+    format!(
+        "to allow it, run on the hub: canhub admin acl add {client} {} {level}",
+        shell_word(&bus.to_string())
+    )
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Setup(format!("the operating system refused the client: {error}"))
+    }
+}

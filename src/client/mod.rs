@@ -1,0 +1,41 @@
+//! A blocking client: list a hub's buses, open some, send and receive.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use canhub::client::{Client, OpenOptions, Options};
+//!
+//! let mut client = Client::connect(Options::new().url("quic://hub.example.com:7227".parse()?))?;
+//! for interface in client.list()? {
+//!     println!("{} {}", interface.id, interface.name);
+//! }
+//!
+//! let channel = client.open("truck42/can0".parse()?, OpenOptions::new().write(true))?;
+//! client.send_confirmed(channel, &["7DF#02010C".parse()?], Duration::from_secs(1))?;
+//! while let Some(received) = client.receive(Duration::from_secs(1))? {
+//!     println!("{} {}", received.time, received.frame);
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A client that has connected once reconnects by itself, and its channels resume on the same names with
+//! their filters. Nothing is kept to be sent later: [`Client::send`] fails while a bus is out of reach.
+
+pub(crate) mod admin;
+mod blocking;
+pub(crate) mod core;
+mod error;
+mod event;
+mod options;
+mod session;
+
+pub use blocking::Client;
+pub use error::Error;
+pub use event::{ChannelId, Direction, Event, Interface, Loss, Received};
+pub use options::{BusRef, OpenOptions, Options};
+pub(crate) use session::Session;
+
+pub use crate::net::trust::{Fingerprint, ParseFingerprintError};
+pub use crate::net::{Endpoint, ParseEndpointError};
+pub use crate::wire::extension::LossReason;
+pub use crate::wire::{BusName, InterfaceId, NameError};

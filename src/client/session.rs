@@ -1,0 +1,278 @@
+//! The non-blocking client that every tool and adapter drives: the core, a dialler and a poll.
+
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Registry, Token};
+
+use super::core::Core;
+use super::{ChannelId, Error, Event, Options};
+use crate::base::{Stop, Throttle, clock};
+use crate::can::{Frame, Timestamp};
+use crate::net::Inbound;
+use crate::net::dial::{DialPlan, Dialer, News};
+use crate::wire::Channel;
+
+const HUB: Token = Token(0);
+const STOP: Token = Token(1);
+
+/// It reconnects for ever and reopens its channels by name.
+///
+/// `open`, `close`, `set_filters`, `status`, `request_list`, `take_listing` and `next_event` are the core's.
+/// After any of them or `send`, call `turn` or `flush` before sleeping.
+pub(crate) struct Session {
+    core: Core,
+    poll: Poll,
+    events: Events,
+    dialer: Dialer,
+    inbound: Inbound,
+    paused: Vec<Channel>,
+    /// Why each hub tried so far in this round has failed.
+    failures: Vec<String>,
+    is_local: bool,
+    has_sent: bool,
+    /// Something may have been queued since the last flush.
+    is_dirty: bool,
+    warnings: Throttle,
+    last_outage: Option<Error>,
+}
+
+impl Deref for Session {
+    type Target = Core;
+
+    fn deref(&self) -> &Core {
+        &self.core
+    }
+}
+
+impl DerefMut for Session {
+    fn deref_mut(&mut self) -> &mut Core {
+        self.is_dirty = true;
+        &mut self.core
+    }
+}
+
+impl Session {
+    /// Loads or makes the identity if one is needed. The first `turn` starts dialling.
+    pub(crate) fn new(options: Options) -> Result<Self, Error> {
+        let (endpoints, poll) = (options.endpoints()?, Poll::new()?);
+        let plan = DialPlan::new(&endpoints, options.state_dir.as_deref(), "client", options.hub_fingerprint)
+            .map_err(|error| Error::Setup(error.to_string()))?;
+        Ok(Self {
+            core: Core::new(options.label, plan.fingerprint()),
+            dialer: Dialer::new(plan, poll.registry(), HUB, clock::now())?,
+            poll,
+            events: Events::with_capacity(4),
+            inbound: Inbound::default(),
+            paused: Vec::new(),
+            failures: Vec::new(),
+            is_local: endpoints.is_empty(),
+            has_sent: false,
+            is_dirty: false,
+            warnings: Throttle::default(),
+            last_outage: None,
+        })
+    }
+
+    /// Makes `token` readable in the caller's own poll whenever `turn` has something to read.
+    pub(crate) fn register(&self, registry: &Registry, token: Token) -> io::Result<()> {
+        registry.register(&mut SourceFd(&self.poll.as_raw_fd()), token, Interest::READABLE)
+    }
+
+    /// Makes a waiting `turn` return when `stop` is raised.
+    pub(crate) fn wake_on(&self, stop: &Stop) -> io::Result<()> {
+        stop.register(self.poll.registry(), STOP)
+    }
+
+    /// When `turn` has work that no poll will announce.
+    pub(crate) fn next_wake(&self) -> Option<Instant> {
+        let now = clock::now();
+        clock::earliest([
+            self.is_dirty.then_some(now),
+            Some(self.dialer.next_wake(now)),
+            self.core.next_wake(),
+        ])
+    }
+
+    pub(crate) fn next_event(&mut self) -> Option<Event> {
+        // Taking events may end a pause.
+        self.is_dirty |= !self.paused.is_empty();
+        self.core.next_event()
+    }
+
+    pub(crate) fn take_listing(&mut self) -> Option<Vec<super::Interface>> {
+        self.core.take_listing()
+    }
+
+    /// Queues a frame, or says why not. `Error::Full` passes after some turns.
+    pub(crate) fn send(&mut self, channel: ChannelId, frame: &Frame) -> Result<(), Error> {
+        (self.has_sent, self.is_dirty) = (true, true);
+        self.core.send(channel, frame, clock::now(), Timestamp::now)
+    }
+
+    /// Writes what is queued, waits up to `timeout` for something to do, and does it.
+    pub(crate) fn turn(&mut self, timeout: Duration) -> io::Result<()> {
+        if self.is_dirty {
+            self.flush();
+        }
+        let timeout = clock::until(self.next_wake()).map_or(timeout, |wake| wake.min(timeout));
+        clock::poll(&mut self.poll, &mut self.events, Some(timeout))?;
+        self.events.iter().filter(|event| event.token() == HUB).for_each(|event| self.dialer.notice(event));
+        if let Err(reason) = self.read() {
+            self.hang_up(&reason);
+        }
+        self.flush();
+        Ok(())
+    }
+
+    /// Writes what is queued, without reading.
+    pub(crate) fn flush(&mut self) {
+        self.is_dirty = false;
+        let wanted = self.core.channels_to_pause();
+        if wanted != self.paused {
+            self.paused.drain(..).for_each(|channel| self.dialer.pause(channel, false));
+            wanted.iter().for_each(|&channel| self.dialer.pause(channel, true));
+            self.paused = wanted;
+        }
+        self.dialer.write(|sink| self.core.flush(sink, clock::now()));
+    }
+
+    /// An error is why the connection, or the attempt at one, is over.
+    fn read(&mut self) -> Result<(), String> {
+        self.inbound.clear();
+        let news = self.dialer.advance(&mut self.inbound, clock::now());
+        let now = clock::now();
+        if let Some(News::Connected) = news {
+            self.core.handle_connected(now);
+        }
+        let Inbound { buffer, arrivals } = &mut self.inbound;
+        let handled =
+            arrivals.drain(..).try_for_each(|arrival| self.core.handle_arrival(arrival, buffer, now));
+        handled.map_err(|parting| parting.to_string())?;
+        if let Some(News::Ended(error)) = news {
+            return Err(error.to_string());
+        }
+        self.core.handle_timeouts(now).map_err(|parting| parting.to_string())
+    }
+
+    fn hang_up(&mut self, reason: &str) {
+        let was_accepted = self.core.connection_state().is_ok();
+        if was_accepted {
+            self.failures = vec![format!("lost the connection to {}: {reason}", self.dialer.endpoint())];
+        } else {
+            self.failures.push(format!("cannot connect to {}: {reason}", self.dialer.endpoint()));
+        }
+        self.paused.clear();
+        let is_exhausted = self.dialer.hang_up(clock::now());
+        let outage = (was_accepted || is_exhausted).then(|| {
+            let advice = (self.is_local && !was_accepted)
+                .then(|| "for a hub elsewhere, give --connect URL".to_owned());
+            self.failures.drain(..).chain(advice).collect::<Vec<_>>().join("\n  ")
+        });
+        self.core.handle_disconnected(outage);
+    }
+
+    /// Turns until `outcome` has one, or `timeout` has passed. Events are left for `next_event`.
+    pub(crate) fn wait_for<T>(
+        &mut self,
+        timeout: Duration,
+        mut outcome: impl FnMut(&mut Self) -> Option<Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let start = clock::now();
+        let mut is_last_look = false;
+        loop {
+            if let Some(outcome) = outcome(self) {
+                return outcome;
+            }
+            if is_last_look {
+                return Err(Error::TimedOut);
+            }
+            let left = timeout.saturating_sub(clock::now().saturating_duration_since(start));
+            is_last_look = left.is_zero();
+            self.turn(left)?;
+        }
+    }
+
+    /// Waits until a hub has accepted us, or every hub has been tried once.
+    pub(crate) fn connect(&mut self) -> Result<(), Error> {
+        self.wait_for(Duration::MAX, |session| match session.next_event()? {
+            Event::Connected => Some(Ok(())),
+            Event::Disconnected { reason } => Some(Err(reason)),
+            _ => None,
+        })
+    }
+
+    /// Waits until a new channel is open on the hub, whether or not its bus is up. If not, it is closed.
+    pub(crate) fn await_open(&mut self, channel: ChannelId, timeout: Duration) -> Result<(), Error> {
+        let result =
+            self.wait_for(timeout, |session| match (session.status(channel), session.connection_state()) {
+                (None, _) => Some(Err(session.epitaph(channel))),
+                (_, Err(outage)) => Some(Err(outage.clone())),
+                (Some(status), Ok(())) => {
+                    status.reach.clone().map(|reach| if status.was_opened { Ok(()) } else { reach })
+                }
+            });
+        result.inspect_err(|_| self.close(channel))
+    }
+
+    /// Closes every channel, and waits until the hub has taken all that was sent.
+    pub(crate) fn finish(&mut self, timeout: Duration) -> Result<(), Error> {
+        self.close_all();
+        if !std::mem::take(&mut self.has_sent) || self.connection_state().is_err() {
+            return Ok(());
+        }
+        let mut has_asked = false;
+        self.wait_for(timeout, |session| {
+            if let Err(outage) = session.connection_state() {
+                return Some(Err(outage.clone()));
+            }
+            // On a stream, an answer proves that the hub has read what came before the question.
+            if session.is_flushed()
+                && session.dialer.lanes_are_finished()
+                && !std::mem::replace(&mut has_asked, true)
+            {
+                session.request_list();
+            }
+            session.take_listing().filter(|_| has_asked).map(|_| Ok(()))
+        })
+    }
+
+    /// Ends the connection now, as dropping the session would.
+    pub(super) fn disconnect(&mut self) {
+        self.dialer.stop();
+    }
+
+    /// Tells the user of an event other than a frame, in the log and without repeating itself.
+    pub(crate) fn log(&mut self, event: &Event) {
+        let name = |channel: &ChannelId| {
+            self.core.status(*channel).map(|status| status.bus.to_string()).unwrap_or_default()
+        };
+        match event {
+            Event::Lost { channel, loss } => {
+                self.warnings.warn(clock::now(), format_args!("{}: {loss}", name(channel)))
+            }
+            Event::Online { channel } => log::info!("{} is online", name(channel)),
+            // `Disconnected` has said it.
+            Event::Frame(_) | Event::Offline { reason: Error::NotConnected(_), .. } => {}
+            Event::Offline { reason, .. } => log::warn!("{reason}; waiting for it"),
+            Event::Failed { error, .. } => log::warn!("{error}"),
+            Event::Connected if self.last_outage.take().is_some() => {
+                log::info!("connected to {}", self.dialer.endpoint())
+            }
+            Event::Disconnected { reason }
+                if self.last_outage.replace(reason.clone()).as_ref() != Some(reason) =>
+            {
+                log::warn!("{reason}; trying again");
+            }
+            Event::Connected | Event::Disconnected { .. } => {}
+        }
+    }
+
+    /// Readable when `turn` has something to read.
+    pub(super) fn descriptor(&self) -> io::Result<Registry> {
+        self.poll.registry().try_clone()
+    }
+}
