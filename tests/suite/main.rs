@@ -5,6 +5,7 @@ mod files;
 #[cfg(feature = "full")]
 mod gateway;
 mod harness;
+mod hub;
 #[cfg(feature = "full")]
 mod liquidcan;
 #[cfg(feature = "full")]

@@ -1,5 +1,11 @@
-//! What the tests share: processes with deadlines, a hub with its agents, and unreliable networks.
+//! What the tests share: processes with deadlines, a hub with its agents, raw peers and unreliable networks.
 
+mod hub;
+pub mod kernel;
 mod process;
+pub mod raw;
+mod relay;
 
+pub use hub::*;
 pub use process::*;
+pub use relay::*;

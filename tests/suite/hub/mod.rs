@@ -1,0 +1,3 @@
+//! The hub, its agents and its clients.
+
+mod transports;
