@@ -6,10 +6,17 @@ mod base;
 pub mod can;
 mod cli;
 pub mod client;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzz;
 #[cfg(feature = "full")]
 pub mod gateway;
 mod hub;
 mod net;
+#[cfg(test)]
+mod simulation;
+#[cfg(feature = "full")]
+mod status;
 mod wire;
 
 #[doc(hidden)]

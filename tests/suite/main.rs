@@ -10,3 +10,4 @@ mod hub;
 mod liquidcan;
 #[cfg(feature = "full")]
 mod nocan;
+mod shipping;

@@ -1,0 +1,1 @@
+//! Hub, agents and clients on a virtual clock.
