@@ -1,4 +1,20 @@
 //! Foreign ways to reach raw frames.
 
+pub(crate) mod attach;
 pub(crate) mod cannelloni;
+mod link;
+mod socket;
 pub(crate) mod socketcand;
+
+pub(crate) use link::Link;
+
+/// Why an adapter cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error(transparent)]
+    Client(#[from] crate::client::Error),
+    #[error("the operating system refused: {0}")]
+    System(#[from] std::io::Error),
+    #[error("{0}")]
+    Setup(String),
+}

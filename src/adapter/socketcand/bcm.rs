@@ -36,11 +36,11 @@ impl Cycle {
         Some(Self { interval, due: now + interval })
     }
 
-    pub(super) fn fires(&mut self, now: Instant) -> bool {
-        let Some(late) = now.checked_duration_since(self.due) else { return false };
+    /// Moves on to the first turn after `now`.
+    pub(super) fn advance(&mut self, now: Instant) {
+        let late = now.duration_since(self.due);
         let into_turn = Duration::from_nanos((late.as_nanos() % self.interval.as_nanos()) as u64);
         self.due = now + (self.interval - into_turn);
-        true
     }
 }
 
@@ -116,8 +116,10 @@ impl Bcm {
 
     /// The frame of the job that has been due longest.
     pub(super) fn poll_frame(&mut self, now: Instant) -> Option<Frame> {
-        let job = self.jobs.values_mut().min_by_key(|job| job.cycle.due)?;
-        job.cycle.fires(now).then_some(job.frame)
+        let job =
+            self.jobs.values_mut().filter(|job| job.cycle.due <= now).min_by_key(|job| job.cycle.due)?;
+        job.cycle.advance(now);
+        Some(job.frame)
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {

@@ -41,6 +41,7 @@ pub(super) struct Connection {
     request: Option<Request>,
     input: Vec<u8>,
     consumed: usize,
+    has_ended: bool,
     output: Output,
     /// Until this time, only this many bytes of the output may go.
     pause: Option<(Instant, usize)>,
@@ -61,6 +62,7 @@ impl Connection {
             request: None,
             input: Vec::new(),
             consumed: 0,
+            has_ended: false,
             output,
             pause: None,
             totals: Default::default(),
@@ -77,6 +79,11 @@ impl Connection {
     pub(super) fn handle_input(&mut self, bytes: &[u8]) {
         self.input.drain(..std::mem::take(&mut self.consumed));
         self.input.extend(bytes);
+    }
+
+    /// Takes note that the client has gone. Its last commands are still carried out, but no timer runs.
+    pub(super) fn handle_end(&mut self) {
+        self.has_ended = true;
     }
 
     /// Takes a frame from the bus, which is `own` if this client sent it.
@@ -257,15 +264,15 @@ impl Connection {
 
     fn run_timers(&mut self, now: Instant) -> Option<Frame> {
         match &mut self.state {
+            _ if self.has_ended => {}
             State::Bcm(bcm) => {
                 bcm.release(now, &mut self.output);
                 return bcm.poll_frame(now);
             }
-            State::Control(Some(cycle)) => {
-                if cycle.fires(now) {
-                    let [[rx_bytes, rx_frames], [tx_bytes, tx_frames]] = self.totals;
-                    self.output.report(format_args!("stat {rx_bytes} {rx_frames} {tx_bytes} {tx_frames}"));
-                }
+            State::Control(Some(cycle)) if cycle.due <= now => {
+                cycle.advance(now);
+                let [[rx_bytes, rx_frames], [tx_bytes, tx_frames]] = self.totals;
+                self.output.report(format_args!("stat {rx_bytes} {rx_frames} {tx_bytes} {tx_frames}"));
             }
             _ => {}
         }

@@ -14,8 +14,6 @@ use super::{Frame, Id, Kind};
 use crate::base::Printable;
 use signal::Layout;
 
-pub(crate) use load::Error;
-
 /// The messages of one DBC file.
 #[derive(Debug)]
 pub(crate) struct Database {

@@ -1,15 +1,34 @@
 //! `canhub client attach`.
 
 use super::Context;
+use crate::adapter::{Link, attach};
 use crate::cli::Outcome;
+use crate::client::BusRef;
 
-/// Not available yet.
+/// Mirror a bus into a local vcan interface, both ways, for candump, Wireshark and every other SocketCAN tool.
 #[derive(argh::FromArgs)]
-#[argh(subcommand, name = "attach")]
-pub(super) struct Attach {}
+#[argh(
+    subcommand,
+    name = "attach",
+    example = "sudo ip link add vcan0 mtu 72 up type vcan\n{command_name} truck42/can0 vcan0",
+    note = "If this client may not write the bus, the mirror goes one way. It resumes by itself after an outage, \
+            and what was sent meanwhile is dropped."
+)]
+pub(super) struct Attach {
+    /// also mirror the controller's error frames; never use this with a real interface
+    #[argh(switch)]
+    errors: bool,
+    /// the bus
+    #[argh(positional, arg_name = "IFACE")]
+    bus: BusRef,
+    /// the local interface
+    #[argh(positional, arg_name = "VCAN")]
+    local: String,
+}
 
 impl Attach {
-    pub(super) fn run(self, _: Context) -> Outcome {
-        Err("`canhub client attach` is not available yet".into())
+    pub(super) fn run(self, context: Context) -> Outcome {
+        let link = Link::connect(context.options, self.bus, context.open_options.error_frames(self.errors))?;
+        Ok(attach::run(link, &self.local)?)
     }
 }

@@ -1,0 +1,172 @@
+//! The tunnel over TCP, as the server of one peer at a time or as a client that keeps dialling.
+
+use std::collections::VecDeque;
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use mio::net::{TcpListener, TcpStream};
+use socket2::SockRef;
+
+use super::Tunnel;
+use super::codec::{self, GREETING, Stream};
+use crate::adapter::socket::{self, ready};
+use crate::adapter::{Error, Link};
+use crate::base::clock;
+use crate::can::Frame;
+use crate::net::DEFAULT_MAX_FRAME_AGE;
+
+/// cannelloni's own server may take two seconds to greet.
+const GREETING_LIMIT: Duration = Duration::from_secs(5);
+const REDIAL_DELAY: Duration = Duration::from_secs(1);
+/// The kernel gives up on the peer after this, instead of delivering old frames when it returns.
+const DELIVERY_LIMIT: Duration = Duration::from_secs(2);
+const MAX_QUEUED_FRAMES: usize = 16_000;
+const BATCH_BYTES: usize = 8 << 10;
+
+pub(super) struct Tcp {
+    source: Source,
+    peer: Option<Peer>,
+}
+
+enum Source {
+    Listener { listener: TcpListener, only: Option<IpAddr> },
+    Dialler { address: SocketAddr, due: Instant },
+}
+
+struct Peer {
+    stream: TcpStream,
+    address: SocketAddr,
+    greeting_due: Instant,
+    input: Stream,
+    /// Frames, each with the time at which it is too old to send.
+    queue: VecDeque<(Frame, Instant)>,
+    /// Records on their way into the socket, which must go whole.
+    output: Vec<u8>,
+}
+
+impl Tcp {
+    pub(super) fn listen(local: SocketAddr, only: Option<IpAddr>, link: &Link) -> Result<Self, Error> {
+        let listener = socket::listen(local, link.registry())?;
+        if only.is_none() && !local.ip().is_loopback() {
+            log::warn!("anyone who reaches {local} can use {}; --peer admits one address only", link.bus());
+        }
+        log::info!("listening on {}", listener.local_addr()?);
+        Ok(Self { source: Source::Listener { listener, only }, peer: None })
+    }
+
+    pub(super) fn dial(address: SocketAddr) -> Self {
+        Self { source: Source::Dialler { address, due: clock::now() }, peer: None }
+    }
+
+    /// Takes a new peer if there is room for one, and tells when to try again.
+    fn meet(&mut self, link: &mut Link) -> io::Result<Option<Instant>> {
+        match &mut self.source {
+            Source::Dialler { .. } if self.peer.is_some() => Ok(None),
+            Source::Dialler { address, due } => {
+                if clock::now() >= *due {
+                    *due = clock::now() + REDIAL_DELAY;
+                    self.peer = Some(Peer::new(TcpStream::connect(*address)?, *address, link)?);
+                }
+                Ok(Some(*due))
+            }
+            Source::Listener { listener, only } => {
+                let Some((stream, address)) = ready(|| listener.accept())? else { return Ok(None) };
+                match (&self.peer, only.filter(|only| only.to_canonical() != address.ip().to_canonical())) {
+                    (_, Some(only)) => link.warn(format_args!("refused {address}: the peer is {only}")),
+                    (Some(peer), _) => {
+                        link.warn(format_args!("refused {address}: {} has the tunnel", peer.address))
+                    }
+                    (None, None) => self.peer = Some(Peer::new(stream, address, link)?),
+                }
+                Ok(Some(clock::now()))
+            }
+        }
+    }
+
+    fn hang_up(&mut self, error: &io::Error, link: &mut Link) {
+        let Some(peer) = self.peer.take() else { return };
+        link.warn(format_args!("no tunnel with {}: {error}", peer.address));
+        link.count_drops(peer.queue.len() as u64, "the tunnel has closed");
+    }
+}
+
+impl Tunnel for Tcp {
+    fn read(&mut self, link: &mut Link) -> Option<Instant> {
+        let reading = self.peer.as_mut().map_or(Ok(None), |peer| peer.read(link)).unwrap_or_else(|error| {
+            self.hang_up(&error, link);
+            None
+        });
+        let meeting = self.meet(link).unwrap_or_else(|error| {
+            link.warn(format_args!("cannot make a connection for the tunnel: {error}"));
+            Some(clock::now() + REDIAL_DELAY)
+        });
+        clock::earliest([reading, meeting])
+    }
+
+    /// Without a peer there is nobody to miss a frame, and none is kept for the next.
+    fn push(&mut self, frame: Frame, link: &mut Link) {
+        let Some(peer) = self.peer.as_mut().filter(|peer| peer.input.is_greeted()) else { return };
+        if peer.queue.len() == MAX_QUEUED_FRAMES {
+            peer.queue.pop_front();
+            link.count_drop("the peer reads too slowly");
+        }
+        peer.queue.push_back((frame, clock::now() + DEFAULT_MAX_FRAME_AGE));
+    }
+
+    fn flush(&mut self, link: &mut Link) {
+        if let Some(Err(error)) = self.peer.as_mut().map(|peer| peer.write(link)) {
+            self.hang_up(&error, link);
+        }
+    }
+}
+
+impl Peer {
+    fn new(mut stream: TcpStream, address: SocketAddr, link: &Link) -> io::Result<Self> {
+        socket::adopt(&mut stream, link.registry())?;
+        SockRef::from(&stream).set_tcp_user_timeout(Some(DELIVERY_LIMIT))?;
+        let (greeting_due, output) = (clock::now() + GREETING_LIMIT, GREETING.to_vec());
+        Ok(Self { stream, address, greeting_due, input: Stream::default(), queue: VecDeque::new(), output })
+    }
+
+    fn read(&mut self, link: &mut Link) -> io::Result<Option<Instant>> {
+        let mut buffer = [0; BATCH_BYTES];
+        let was_greeted = self.input.is_greeted();
+        match ready(|| self.stream.read(&mut buffer))? {
+            Some(0) => return Err(io::Error::other("it has closed the connection")),
+            Some(length) => self.input.push(&buffer[..length]),
+            None if was_greeted => return Ok(None),
+            None if clock::now() < self.greeting_due => return Ok(Some(self.greeting_due)),
+            None => return Err(io::Error::other(codec::Error::Greeting)),
+        }
+        while let Some(frame) = self.input.next() {
+            match frame {
+                Ok(frame) => link.send(&frame),
+                Err(codec::Error::Frame(error)) => link.count_drop(error),
+                Err(error) => return Err(io::Error::other(error)),
+            }
+        }
+        if self.input.is_greeted() && !was_greeted {
+            log::info!("the tunnel with {} is up", self.address);
+        }
+        Ok(Some(clock::now()))
+    }
+
+    fn write(&mut self, link: &mut Link) -> io::Result<()> {
+        let now = clock::now();
+        let stale = self.queue.partition_point(|(_, expiry)| *expiry <= now);
+        link.count_drops(self.queue.drain(..stale).len() as u64, "the peer reads too slowly");
+        loop {
+            while self.output.len() < BATCH_BYTES
+                && let Some((frame, _)) = self.queue.pop_front()
+            {
+                codec::encode(&frame, &mut self.output);
+            }
+            if self.output.is_empty() {
+                return Ok(());
+            }
+            let Some(length) = ready(|| self.stream.write(&self.output))? else { return Ok(()) };
+            self.output.drain(..length);
+        }
+    }
+}
