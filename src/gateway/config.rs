@@ -7,7 +7,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::counters::Source;
-use super::{Edge, KeyError, Setup, fabric, hpfeeds, mqtt, secret, text_file};
+use super::{Edge, KeyError, Setup, can, fabric, hpfeeds, mqtt, secret, text_file};
+use crate::client::{Endpoint, Options};
+use crate::net::Address;
 
 /// `FILE:LINE: KEY: PROBLEM`. It quotes no value, since any might be a secret.
 #[derive(Debug, thiserror::Error)]
@@ -18,8 +20,11 @@ pub(crate) struct ConfigError(String);
 #[serde(deny_unknown_fields)]
 struct File {
     connect: Option<String>,
+    hub_fingerprint: Option<String>,
     state_dir: Option<PathBuf>,
     socket: Option<fabric::SocketConfig>,
+    #[serde(default)]
+    can: Vec<can::Config>,
     #[serde(default)]
     fabric: Vec<fabric::Config>,
     hpfeeds: Option<hpfeeds::Config>,
@@ -53,6 +58,7 @@ macro_rules! describes_an_edge {
 }
 
 describes_an_edge! {
+    can::Config => |bus| Some(bus.name().to_owned()),
     fabric::Config => |link| Some(link.name().to_owned()),
     fabric::SocketConfig => |_| None,
     hpfeeds::Config => |_| None,
@@ -86,6 +92,7 @@ impl Config {
     }
 
     fn check(&self) -> Result<(), ConfigError> {
+        self.hub()?;
         let sections = self.sections();
         if sections.is_empty() {
             let problem =
@@ -108,10 +115,33 @@ impl Config {
         self.path.parent().unwrap_or(Path::new(""))
     }
 
+    pub(super) fn state_dir(&self) -> Option<PathBuf> {
+        self.file.state_dir.as_ref().map(|state_dir| self.folder().join(state_dir))
+    }
+
+    pub(super) fn hub(&self) -> Result<Options, ConfigError> {
+        let invalid =
+            |key, problem: &dyn std::fmt::Display| self.locate(key, 0, &KeyError::new(key, problem));
+        let mut options = self.state_dir().into_iter().fold(Options::new(), Options::state_dir);
+        if let Some(url) = &self.file.connect {
+            let mut url: Endpoint = url.parse().map_err(|error| invalid("connect", &error))?;
+            if let Address::Path(socket) = &mut url.address {
+                *socket = self.folder().join(&socket);
+            }
+            options = options.url(url);
+        }
+        if let Some(fingerprint) = &self.file.hub_fingerprint {
+            options = options
+                .hub_fingerprint(fingerprint.parse().map_err(|error| invalid("hub_fingerprint", &error))?);
+        }
+        Ok(options)
+    }
+
     /// Sources come before consumers, so that a frame crosses the gateway in one turn.
     pub(super) fn sections(&self) -> Vec<Section<'_>> {
         let file = &self.file;
         let mut sections = Vec::new();
+        sections.extend(self.of_kind("can", &file.can));
         sections.extend(self.of_kind("fabric", &file.fabric));
         sections.extend(self.of_kind("hpfeeds", file.hpfeeds.as_slice()));
         sections.extend(self.of_kind("mqtt", file.mqtt.as_slice()));
@@ -165,7 +195,13 @@ impl Section<'_> {
     }
 
     fn locate(&self, error: &KeyError) -> ConfigError {
-        self.config.locate(self.kind, self.index, error)
+        // These two are shared by the edges, and stand at the top of the file.
+        let kind = if matches!(error.key, "connect" | "state_dir") && self.kind != "fabric" {
+            error.key
+        } else {
+            self.kind
+        };
+        self.config.locate(kind, self.index, error)
     }
 }
 

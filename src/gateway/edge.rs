@@ -7,7 +7,7 @@
 
 use std::io;
 use std::ops::RangeInclusive;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -16,6 +16,8 @@ use mio::{Interest, Registry, Token};
 
 use super::Counters;
 use super::bus::Bus;
+use crate::client::{Options, Session};
+use crate::net::places;
 
 /// The low bits of a token are the edge's own, and the rest say which edge.
 const SLOT_BITS: u32 = 20;
@@ -96,6 +98,21 @@ pub(crate) struct Setup<'a> {
     /// What the configuration's paths are relative to.
     pub(crate) folder: &'a Path,
     pub(crate) now: Instant,
+    pub(super) hub: &'a Options,
+    /// As configured.
+    pub(super) state_dir: Option<&'a Path>,
+}
+
+impl Setup<'_> {
+    /// A connection to the configured hub, which shows it as `label`. The edge registers and turns it.
+    pub(crate) fn session(&self, label: &str) -> Result<Session, KeyError> {
+        Session::new(self.hub.clone().label(label)).map_err(|error| KeyError::new("connect", error))
+    }
+
+    /// The folder for lasting state, created if need be.
+    pub(crate) fn state_dir(&self) -> Result<PathBuf, KeyError> {
+        places::state_dir(self.state_dir).map_err(|error| KeyError::new("state_dir", error))
+    }
 }
 
 /// What is wrong with a key of an edge's section. The gateway adds the file and the line.

@@ -3,6 +3,7 @@
 //! Inside `canhub gateway` is one topic bus. Each protocol is an edge of that bus and knows no other edge.
 
 pub(crate) mod bus;
+mod can;
 mod config;
 pub(crate) mod counters;
 pub(crate) mod device;

@@ -54,7 +54,7 @@ impl Gateway {
         let registry = Rc::new(poll.registry().try_clone()?);
         let port = bus.port();
         port.serve(&(&Topic::new(["gateway", "counters"])).into());
-        let mut edges = Vec::new();
+        let (hub, state_dir, mut edges) = (config.hub()?, config.state_dir(), Vec::new());
         for section in config.sections() {
             let doorbell = Doorbell::new(true.into());
             let setup = Setup {
@@ -62,6 +62,8 @@ impl Gateway {
                 poller: Poller::new(registry.clone(), edges.len()),
                 folder: config.folder(),
                 now,
+                hub: &hub,
+                state_dir: state_dir.as_deref(),
             };
             let edge = section.start(&setup)?;
             edges.push(Running { source: section.source(), edge, doorbell, ready: Vec::new() });
@@ -118,12 +120,14 @@ impl Gateway {
 
     fn turn(&mut self) {
         for index in 0..self.edges.len() {
-            // Each edge sees the time afresh, and no call that expired during another's turn.
+            // Asked before the clock is read, since an edge may answer with a reading of its own.
+let wake = self.edges[index].edge.next_wake();
+// Each edge sees the time afresh, and no call that expired during another's turn.
             let now = clock::now();
             self.keep_time(now);
             let running = &mut self.edges[index];
-            let is_due = || running.edge.next_wake().is_some_and(|wake| wake <= now);
-            if running.doorbell.take() || !running.ready.is_empty() || is_due() {
+            
+            if running.doorbell.take() || !running.ready.is_empty() || wake.is_some_and(|wake| wake <= now) {
                 running.edge.turn(now, &running.ready);
                 running.ready.clear();
             }

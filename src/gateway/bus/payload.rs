@@ -35,7 +35,7 @@ struct Deferred<T> {
 
 impl<T: Serialize> Encode for Deferred<T> {
     fn encoded(&self) -> &[u8] {
-        self.encoded.get_or_init(|| serde_json::to_vec(&self.value).unwrap_or_else(|_| b"null".to_vec()))
+        self.encoded.get_or_init(|| encode(&self.value))
     }
 }
 
@@ -44,6 +44,11 @@ impl Payload {
     /// come at almost no cost.
     pub(crate) fn json(value: impl Serialize + 'static) -> Self {
         Self(Content::Json(Rc::new(Deferred { value, encoded: OnceCell::new() })))
+    }
+
+    /// A borrowed value, encoded at once.
+    pub(crate) fn encoded(value: &impl Serialize) -> Self {
+        Self::bytes(&encode(value))
     }
 
     /// Bytes from outside, which may or may not be JSON.
@@ -84,6 +89,11 @@ impl Payload {
             Content::Json(_) => UNENCODED_BYTES,
         }
     }
+}
+
+/// Only a map whose keys are not text can fail, and no edge publishes one.
+fn encode(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).unwrap_or_else(|_| b"null".to_vec())
 }
 
 /// Works on the text, since parsing would round long numbers.

@@ -1,5 +1,6 @@
 //! `canhub gateway` and `canhub topic`.
 
+mod can;
 mod config;
 mod fabric;
 pub mod fabric_peer;
