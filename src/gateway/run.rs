@@ -121,12 +121,12 @@ impl Gateway {
     fn turn(&mut self) {
         for index in 0..self.edges.len() {
             // Asked before the clock is read, since an edge may answer with a reading of its own.
-let wake = self.edges[index].edge.next_wake();
-// Each edge sees the time afresh, and no call that expired during another's turn.
+            let wake = self.edges[index].edge.next_wake();
+            // Each edge sees the time afresh, and no call that expired during another's turn.
             let now = clock::now();
             self.keep_time(now);
             let running = &mut self.edges[index];
-            
+
             if running.doorbell.take() || !running.ready.is_empty() || wake.is_some_and(|wake| wake <= now) {
                 running.edge.turn(now, &running.ready);
                 running.ready.clear();
