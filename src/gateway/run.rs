@@ -169,8 +169,8 @@ impl Gateway {
 
     /// Hands the numbers to the monitor, and warns of every loss since the last time.
     fn take_snapshot(&mut self, now: Instant) {
-        self.next_snapshot = now + SNAPSHOT_EVERY;
         let (before, snapshot) = (self.monitor().snapshot(), self.snapshot(now));
+        self.next_snapshot = snapshot.last_turn + SNAPSHOT_EVERY;
         for (index, (source, counters)) in snapshot.sources.iter().enumerate() {
             let risen = counters.drops_since(before.sources.get(index).map(|(_, earlier)| earlier));
             if !risen.is_empty() {

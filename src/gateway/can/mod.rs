@@ -117,10 +117,13 @@ impl CanEdge {
             Event::Online { .. } => self.topics.handle_online(),
             Event::Offline { reason, .. } => is_news = self.topics.handle_offline(&reason.to_string()),
             Event::Failed { error, .. } => is_news = self.lose_channel(error, now),
-            Event::Lost { loss, .. } if loss.direction == Direction::Incoming => {
-                self.lost_from_bus += loss.frames
+            Event::Lost { loss, .. } => {
+                let total = match loss.direction {
+                    Direction::Incoming => &mut self.lost_from_bus,
+                    Direction::Outgoing => &mut self.lost_to_bus,
+                };
+                *total = total.saturating_add(loss.frames);
             }
-            Event::Lost { loss, .. } => self.lost_to_bus += loss.frames,
             Event::Frame(_) | Event::Connected | Event::Disconnected { .. } => {}
         }
         if is_news {
