@@ -103,11 +103,6 @@ impl Pattern {
         Self(REST.into())
     }
 
-    /// `topic/#`.
-    pub(crate) fn below(topic: &Topic) -> Self {
-        Self(format!("{}/{REST}", topic.0).into())
-    }
-
     pub(crate) fn as_str(&self) -> &str {
         &self.0
     }

@@ -124,7 +124,8 @@ impl CanEdge {
                 };
                 *total = total.saturating_add(loss.frames);
             }
-            Event::Frame(_) | Event::Connected | Event::Disconnected { .. } => {}
+            Event::Disconnected { reason } => drop(self.topics.handle_offline(&reason.to_string())),
+            Event::Frame(_) | Event::Connected => {}
         }
         if is_news {
             self.session.log(event);

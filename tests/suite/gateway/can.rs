@@ -119,6 +119,13 @@ fn it_waits_for_its_bus_and_rides_out_a_restart_without_sending_late() {
 }
 
 #[test]
+fn the_state_says_why_a_hub_cannot_be_reached() {
+    let gateway = Gateway::start("connect = 'unix://absent.sock'\n[[can]]\nbus = 'a/b'");
+    let socket = gateway.path("absent.sock").display().to_string();
+    gateway.await_value("can/a/b/state", |state| state["reason"].to_string().contains(&socket));
+}
+
+#[test]
 fn a_refused_bus_is_opened_once_the_hub_allows_it() {
     let hub = Hub::start();
     hub.admin(&["acl", "add", "*", "*/*", "none"]);
