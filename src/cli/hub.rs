@@ -1,5 +1,6 @@
 //! `canhub hub`.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,13 +11,15 @@ use crate::hub::core::Settings;
 use crate::hub::{self, Parts, RouterCpu, Store, Threading};
 use crate::net::trust::{Identity, TrustError};
 use crate::net::{DEFAULT_MAX_FRAME_AGE, Endpoint, places};
+#[cfg(feature = "full")]
+use crate::status::{self, HttpListener, HubSite};
 
 /// Run a hub, which agents and clients connect to.
 #[derive(argh::FromArgs)]
 #[argh(
     subcommand,
     name = "hub",
-    example = "{command_name} --listen quic://7227 --listen tls://443 --require-known-agents",
+    example = "{command_name} --listen quic://7227 --listen tls://443 --require-known-agents\n{command_name} --http 9227",
     note = "With no --listen, it listens on quic://7227, tls://7227, tcp://127.0.0.1:7228 and the local socket.
 A network --listen replaces the first three, and a unix one the last. tcp:// and unix:// ask for no
 identity, and whoever reaches them may write every bus."
@@ -40,6 +43,10 @@ pub(super) struct Hub {
     /// the most agents and clients at once (default: 16384)
     #[argh(option, arg_name = "N", default = "hub::DEFAULT_MAX_PEERS", from_str_fn(peer_count))]
     max_peers: usize,
+    /// serve a status page, /metrics and /healthz on [IP:]PORT; a bare port is on loopback (default: off)
+    #[argh(option, arg_name = "ADDR", from_str_fn(http_address))]
+    #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "the small build refuses it"))]
+    http: Option<SocketAddr>,
     /// drop a lossy frame that has waited this many milliseconds (default: 500)
     #[argh(option, arg_name = "MS", default = "DEFAULT_MAX_FRAME_AGE", from_str_fn(frame_age))]
     max_frame_age: Duration,
@@ -55,6 +62,17 @@ pub(super) struct Hub {
     /// print the hub's fingerprint, for --hub-fingerprint, and exit
     #[argh(switch)]
     show_identity: bool,
+}
+
+#[cfg(feature = "full")]
+fn http_address(text: &str) -> Result<SocketAddr, String> {
+    Ok(status::parse_address(text)?)
+}
+
+#[cfg(not(feature = "full"))]
+fn http_address(_: &str) -> Result<SocketAddr, String> {
+    Err("this is the small build, which serves no HTTP; use `canhub admin status`, or the full build"
+        .to_owned())
 }
 
 fn peer_count(text: &str) -> Result<usize, String> {
@@ -95,6 +113,8 @@ impl Hub {
         if listeners.is_empty() {
             return Err("there is nothing to listen on; see the warnings above, and give --listen".into());
         }
+        #[cfg(feature = "full")]
+        let http = self.http.map(HttpListener::bind).transpose()?;
         log::info!(
             "the hub's fingerprint is {}, and its state is in {}",
             identity.fingerprint(),
@@ -114,6 +134,10 @@ impl Hub {
         let threading = Threading { connection_threads, router_cpu, busy_poll };
         let crew = Crew::new(stop.clone());
         let running = hub::Hub::start(Parts { settings, threading, store, identity, listeners }, &crew)?;
+        #[cfg(feature = "full")]
+        if let Some(http) = http {
+            http.serve(HubSite::new(running.inspector()), &crew, &stop)?;
+        }
         service::ready();
         log::info!("the hub is ready");
         while !stop.wait(None) {}

@@ -5,7 +5,7 @@ mod listeners;
 pub(crate) mod policy;
 mod router;
 mod store;
-mod transit;
+pub(crate) mod transit;
 
 use std::io;
 use std::sync::Arc;
@@ -56,6 +56,14 @@ pub(crate) struct Parts {
     pub listeners: Vec<Listener>,
 }
 
+/// All that a hub counts, at one moment.
+#[cfg(feature = "full")]
+pub(crate) struct Inspection {
+    pub snapshot: core::Snapshot,
+    pub transit: transit::TransitTimes,
+    pub loops: Arc<ServerCounters>,
+}
+
 /// A running hub.
 pub(crate) struct Hub {
     router: Arc<Router>,
@@ -97,6 +105,16 @@ impl Hub {
             }
         }
         Ok(Self { router, router_thread, loops, server })
+    }
+
+    /// Lets another thread ask the router for its state. No answer within the limit gives `None`.
+    #[cfg(feature = "full")]
+    pub(crate) fn inspector(&self) -> impl Fn(Duration) -> Option<Inspection> + Send + use<> {
+        let (router, loops) = (self.router.clone(), self.server.counters.clone());
+        move |limit| {
+            let (snapshot, transit) = router.inspect(limit)?;
+            Some(Inspection { snapshot, transit, loops: loops.clone() })
+        }
     }
 
     /// Says goodbye to the peers and ends the threads. A change that is not on the disk yet was not acknowledged.

@@ -1,5 +1,7 @@
 //! A copy of the hub's state, for another thread to show.
 
+#![cfg_attr(not(feature = "full"), allow(dead_code, reason = "the small build has no status page"))]
+
 use std::time::Duration;
 
 use super::peer::Peer;

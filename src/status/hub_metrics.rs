@@ -1,0 +1,100 @@
+//! The hub's metrics.
+
+use std::sync::atomic::Ordering;
+
+use super::metrics::{Histogram, Metrics};
+use crate::hub::Inspection;
+use crate::hub::core::{BridgeView, BusView, Counters, Snapshot};
+use crate::hub::transit::{BOUNDS_MICROS, TransitTimes};
+use crate::net::Transport;
+use crate::net::server::ServerCounters;
+use crate::wire::extension::LossReason;
+
+pub(super) fn gather(Inspection { snapshot, transit, loops }: &Inspection) -> Metrics {
+    let mut metrics = Metrics::new();
+    metrics.gauge("uptime_seconds", "Time since the hub started.").add(&[], snapshot.uptime.as_secs());
+    totals(&mut metrics, &snapshot.counters, loops);
+    losses(&mut metrics, &snapshot.counters);
+    peers(&mut metrics, snapshot);
+    metrics.histogram(
+        "transit_seconds",
+        "For each batch, the time from its first read to its last write.",
+        in_seconds(transit),
+    );
+    snapshot.buses.iter().for_each(|bus| interface(&mut metrics, bus));
+    snapshot.bridges.iter().for_each(|view| bridge(&mut metrics, view));
+    metrics
+}
+
+fn totals(metrics: &mut Metrics, core: &Counters, loops: &ServerCounters) {
+    let [handshakes, accepts, retries, unsent] =
+        [&loops.failed_handshakes, &loops.failed_accepts, &loops.quic_retries, &loops.unsent_packets]
+            .map(|counter| counter.load(Ordering::Relaxed));
+    for (name, help, total) in [
+        ("frames_received", "Valid frames from agents and clients.", core.received),
+        ("frames_forwarded", "Frames handed to a connection, once for each receiver.", core.forwarded),
+        ("frames_unroutable", "Valid frames that nobody was there to receive.", core.unroutable),
+        ("messages_ignored", "Messages that were malformed, unknown or out of place.", core.ignored),
+        ("peers_expelled", "Peers that the hub refused or disconnected.", core.expelled),
+        ("handshakes_failed", "TLS and QUIC handshakes that did not finish.", handshakes),
+        ("accepts_failed", "Failures to accept a connection.", accepts),
+        ("quic_retries", "QUIC newcomers that were asked to prove their address.", retries),
+        ("quic_packets_unsent", "QUIC packets that the kernel would not take.", unsent),
+    ] {
+        metrics.counter(name, help).add(&[], total);
+    }
+}
+
+fn losses(metrics: &mut Metrics, core: &Counters) {
+    for (name, help, counts) in [
+        ("frames_dropped", "Frames that the hub dropped, once for each receiver.", core.dropped),
+        (
+            "frames_reported_lost",
+            "Frames lost in an agent, or on the network towards the hub.",
+            core.reported,
+        ),
+    ] {
+        for reason in LossReason::ALL {
+            metrics.counter(name, help).add(&[("reason", reason.name())], counts.get(reason));
+        }
+    }
+}
+
+fn peers(metrics: &mut Metrics, snapshot: &Snapshot) {
+    for (role, peers) in [("agent", &snapshot.agents), ("client", &snapshot.clients)] {
+        for transport in Transport::ALL {
+            let count = peers.iter().filter(|peer| peer.transport == transport).count();
+            let labels = [("role", role), ("transport", transport.scheme())];
+            metrics.gauge("peers", "Connected agents and clients.").add(&labels, count as u64);
+        }
+    }
+}
+
+fn in_seconds(transit: &TransitTimes) -> Histogram {
+    let bounds = BOUNDS_MICROS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::INFINITY]);
+    Histogram { sum: transit.sum.as_secs_f64(), buckets: bounds.zip(transit.buckets).collect() }
+}
+
+fn interface(metrics: &mut Metrics, bus: &BusView) {
+    let labels = [("agent", bus.name.agent()), ("interface", bus.name.interface())];
+    metrics.counter("interface_frames", "Frames from the bus and for it.").add(&labels, bus.frames);
+    metrics
+        .counter("interface_tx_dropped", "Frames for the bus that the hub or the agent dropped.")
+        .add(&labels, bus.tx_dropped);
+    for (name, help, level) in [
+        ("interface_up", "Whether the bus is up.", bus.is_up.into()),
+        ("interface_subscribers", "Channels that clients have open on the bus.", bus.subscribers as u64),
+    ] {
+        metrics.gauge(name, help).add(&labels, level);
+    }
+}
+
+fn bridge(metrics: &mut Metrics, bridge: &BridgeView) {
+    let (from, to) = (bridge.from.to_string(), bridge.to.to_string());
+    let labels = [("from", from.as_str()), ("to", to.as_str())];
+    // `forwarded` alone falls when a loss is reported late, and a counter may not.
+    let offered = bridge.forwarded.saturating_add(bridge.dropped);
+    metrics.counter("bridge_frames", "Frames that matched the bridge.").add(&labels, offered);
+    metrics.counter("bridge_dropped", "Frames that matched and were lost.").add(&labels, bridge.dropped);
+    metrics.gauge("bridge_active", "Whether both of its buses are up.").add(&labels, bridge.is_active.into());
+}
