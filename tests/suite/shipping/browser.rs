@@ -1,0 +1,150 @@
+//! Headless Chromium, driven through its DevTools pipe.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+
+use crossbeam_channel::Receiver;
+use nix::sys::signal::killpg;
+use nix::unistd::{Pid, geteuid};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::site::Site;
+use crate::harness::{PATIENCE, Signal, eventually};
+
+const FLAGS: [&str; 10] = [
+    "--headless",
+    "--remote-debugging-pipe",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--no-first-run",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+];
+
+pub struct Browser {
+    child: Child,
+    messages: Receiver<Value>,
+    /// Of the tab.
+    session: Option<Value>,
+    calls: u64,
+    /// The events so far.
+    events: Vec<Value>,
+    _profile: TempDir,
+}
+
+impl Browser {
+    /// Shows the page of `site` on a screen so many pixels wide.
+    pub fn open(site: &Site, width: u32) -> Self {
+        let mut browser = Self::launch();
+        let target = browser.call("Target.createTarget", json!({"url": "about:blank"}))["targetId"].take();
+        let mut tab = browser.call("Target.attachToTarget", json!({"targetId": target, "flatten": true}));
+        browser.session = Some(tab["sessionId"].take());
+        for method in ["Runtime.enable", "Log.enable", "Network.enable"] {
+            browser.call(method, json!({}));
+        }
+        let screen = json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 600});
+        browser.call("Emulation.setDeviceMetricsOverride", screen);
+        browser.call("Page.navigate", json!({"url": format!("http://{}/", site.0)}));
+        browser.await_texts("#health", &["Live"]);
+        browser
+    }
+
+    fn launch() -> Self {
+        let profile = tempfile::tempdir().unwrap();
+        let mut child = Command::new("sh")
+            // It reads commands from descriptor 3 and answers on 4.
+            .args(["-c", r#"exec chromium "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1"#, "sh"])
+            .args(FLAGS)
+            .args(geteuid().is_root().then_some("--no-sandbox"))
+            .arg(format!("--user-data-dir={}", profile.path().display()))
+            .env("TMPDIR", profile.path())
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .process_group(0)
+            .spawn()
+            .unwrap();
+        let (pipe, (sender, messages)) = (child.stdout.take().unwrap(), crossbeam_channel::unbounded());
+        std::thread::spawn(move || {
+            let texts = BufReader::new(pipe).split(0).map_while(Result::ok);
+            texts
+                .filter_map(|text| serde_json::from_slice(&text).ok())
+                .all(|message| sender.send(message).is_ok())
+        });
+        Self { child, messages, session: None, calls: 0, events: Vec::new(), _profile: profile }
+    }
+
+    fn call(&mut self, method: &str, parameters: Value) -> Value {
+        const GONE: &str = "chromium does not answer; is it installed?";
+        self.calls += 1;
+        let mut request = json!({"id": self.calls, "method": method, "params": parameters});
+        if let Some(session) = &self.session {
+            request["sessionId"] = session.clone();
+        }
+        self.child.stdin.as_ref().unwrap().write_all(format!("{request}\0").as_bytes()).expect(GONE);
+        loop {
+            let mut message = self.messages.recv_timeout(PATIENCE).expect(GONE);
+            if message["id"] == self.calls {
+                assert!(message["error"].is_null(), "{method}: {message}");
+                return message["result"].take();
+            }
+            self.events.push(message);
+        }
+    }
+
+    #[track_caller]
+    pub fn evaluate(&mut self, script: &str) -> Value {
+        let mut answer = self.call("Runtime.evaluate", json!({"expression": script, "returnByValue": true}));
+        assert!(answer["exceptionDetails"].is_null(), "{script}: {answer}");
+        answer["result"]["value"].take()
+    }
+
+    pub fn texts(&mut self, selector: &str) -> Vec<String> {
+        let script = format!("[...document.querySelectorAll({selector:?})].map(found => found.textContent)");
+        serde_json::from_value(self.evaluate(&script)).unwrap()
+    }
+
+    /// Waits until the elements that match have these texts, in any order.
+    #[track_caller]
+    pub fn await_texts(&mut self, selector: &str, wanted: &[&str]) {
+        eventually(&format!("{selector} to be {wanted:?}"), || {
+            let found = self.texts(selector);
+            let has = |text: &&str| found.iter().any(|other| other == text);
+            (found.len() == wanted.len() && wanted.iter().all(has)).then_some(())
+        });
+    }
+
+    pub fn click(&mut self, selector: &str) {
+        self.evaluate(&format!("document.querySelector({selector:?}).click()"));
+    }
+
+    pub fn type_into(&mut self, selector: &str, text: &str) {
+        self.evaluate(&format!("document.querySelector({selector:?}).select()"));
+        self.evaluate(&format!("document.querySelector({selector:?}).focus()"));
+        self.call("Input.insertText", json!({"text": text}));
+    }
+
+    /// The page has raised no error, and asked nothing of anyone but `site`.
+    #[track_caller]
+    pub fn assert_well_behaved(&self, site: &Site) {
+        let of_kind =
+            |method: &'static str| self.events.iter().filter(move |event| event["method"] == method);
+        assert_eq!(of_kind("Runtime.exceptionThrown").chain(of_kind("Log.entryAdded")).next(), None);
+        let urls: Vec<&str> = of_kind("Network.requestWillBeSent")
+            .map(|event| event["params"]["request"]["url"].as_str().unwrap())
+            .collect();
+        let home = format!("http://{}/", site.0);
+        assert!(!urls.is_empty() && urls.iter().all(|url| url.starts_with(&home)), "{urls:?}");
+    }
+}
+
+impl Drop for Browser {
+    fn drop(&mut self) {
+        let _ = killpg(Pid::from_raw(self.child.id() as i32), Signal::SIGKILL);
+        let _ = self.child.wait();
+    }
+}

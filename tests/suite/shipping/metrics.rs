@@ -1,0 +1,73 @@
+//! `/metrics`, as promtool judges it.
+
+use std::io::Write;
+use std::net::TcpStream;
+
+use super::site::{HOSTILE_NAMES, hub_with_site, raw_agent, thousand_agents};
+use crate::harness::project_path;
+use crate::harness::raw::{CLIENT, FRAME, Raw, frame_message};
+
+#[track_caller]
+fn assert_has(text: &str, lines: &[&str]) {
+    for wanted in lines {
+        assert!(text.lines().any(|line| line == *wanted), "{wanted} is not in:\n{text}");
+    }
+}
+
+#[test]
+fn count_what_the_hub_carried_and_dropped() {
+    let (hub, site) = hub_with_site();
+    site.await_metric("canhub_frames_received_total 0");
+    let (mut agent, channel) = raw_agent(&hub, "truck");
+    let (mut reader, _) = Raw::connect(&hub, "tcp").hello(CLIENT).opening("truck", 0);
+    for _ in 0..7 {
+        agent.send(&frame_message(channel, 0x123, b"secret", 0));
+        reader.skip_to(FRAME);
+    }
+    let text = site.await_metric("canhub_frames_forwarded_total 7");
+    assert_has(
+        &text,
+        &[
+            "canhub_frames_received_total 7",
+            r#"canhub_interface_frames_total{agent="truck",interface="can0"} 7"#,
+            r#"canhub_interface_subscribers{agent="truck",interface="can0"} 1"#,
+            r#"canhub_interface_up{agent="truck",interface="can0"} 1"#,
+            r#"canhub_peers{role="agent",transport="unix"} 1"#,
+            r#"canhub_peers{role="client",transport="tcp"} 1"#,
+        ],
+    );
+    let batches = text.lines().find_map(|line| line.strip_prefix("canhub_transit_seconds_count ")).unwrap();
+    assert!(batches.parse::<u64>().unwrap() >= 7);
+
+    let (mut stranger, channel) = Raw::connect(&hub, "tls").hello(CLIENT).opening("truck", 0);
+    stranger.send(&frame_message(channel, 0x123, b"", 0).repeat(3));
+    site.await_metric(r#"canhub_frames_dropped_total{reason="denied"} 3"#);
+
+    TcpStream::connect(hub.address("tls")).unwrap().write_all(b"this is not TLS").unwrap();
+    site.await_metric("canhub_handshakes_failed_total 1");
+}
+
+#[test]
+fn count_a_bridge_and_are_all_documented() {
+    let (hub, site) = hub_with_site();
+    let ((mut from, channel), (mut to, _)) = (raw_agent(&hub, "a"), raw_agent(&hub, "b"));
+    hub.admin(&["bridges", "add", "a/can0", "b/can0"]);
+    from.send(&frame_message(channel, 0x123, b"", 0));
+    to.skip_to(FRAME);
+    let text = site.await_metric(r#"canhub_bridge_frames_total{from="a/can0",to="b/can0"} 1"#);
+    assert_has(&text, &[r#"canhub_bridge_active{from="a/can0",to="b/can0"} 1"#]);
+
+    let manual = std::fs::read_to_string(project_path("doc/monitoring.md")).unwrap();
+    for (name, _) in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split_once(' ')) {
+        assert!(manual.contains(&format!("`{name}`")), "{name} is not in doc/monitoring.md");
+    }
+}
+
+#[test]
+fn hold_hostile_names_and_a_thousand_agents() {
+    let (hub, site) = hub_with_site();
+    let _agents = (HOSTILE_NAMES.map(|name| raw_agent(&hub, name)), thousand_agents(&hub));
+    let text = site.await_metric(r#"canhub_interface_up{agent="truck1000",interface="can0"} 1"#);
+    assert_eq!(text.lines().filter(|line| line.starts_with("canhub_interface_up{")).count(), 1004);
+    assert_has(&text, &[r#"canhub_interface_up{agent="a\\\",evil=\"1\"} 9 # é車",interface="can0"} 1"#]);
+}
