@@ -1,0 +1,282 @@
+//! The workloads with their targets, and the rows that a run measures.
+
+use crate::Result;
+use crate::endpoint::Transport;
+use crate::load::{Flood, Paced, Shape};
+use crate::options::Options;
+use crate::sample::Metric::{self, CoreShare, CpuPerFrame, Lost, Memory, MemoryPerPeer, P50, P99, Rate};
+use crate::subject::Subject;
+
+const KIB: f64 = 1024.0;
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    /// The load's own agents and clients.
+    Synthetic(Shape),
+    /// The same, with hpfeeds publishers and subscribers.
+    Hpfeeds(Shape),
+    /// The real agent and client. CPU and memory are the agent's or else the hub's.
+    Replay { buses: usize, watches_agent: bool },
+    /// No peer at all.
+    Rest,
+}
+
+/// What canhub is to achieve, on TCP and on QUIC unless it says otherwise.
+#[derive(Clone, Copy)]
+pub enum Goal {
+    /// At most this many times the relay's; for a rate, at least.
+    Relay(Metric, f64),
+    /// Below the relay's with `--busy-poll`.
+    BusyPoll(Metric),
+    /// Below the relay's on QUIC.
+    QuicAim(Metric),
+    /// On every transport.
+    AtMost(Metric, f64),
+    AtMostOn(Transport, Metric, f64),
+    /// At most this many times its own in another workload.
+    Workload(&'static str, Metric, f64),
+    /// Its CPU per delivery on TLS is at most 1.3 times that on TCP.
+    Tls,
+    /// Better than each broker, on TCP.
+    Brokers(Metric),
+    /// At least this many times the Python broker's rate.
+    Python(f64),
+}
+
+pub struct Workload {
+    pub name: &'static str,
+    pub description: &'static str,
+    pub kind: Kind,
+    /// Measured for whole seconds, so that the work that a hub does once a second counts in full.
+    pub whole_seconds: bool,
+    /// Beside the default.
+    variants: &'static [Variant],
+    pub goals: &'static [Goal],
+}
+
+const fn paced(agents: usize, frames_per_second: u32) -> Shape {
+    Shape { paced: Some(Paced { agents, frames_per_second }), flood: None, visits_per_second: 0 }
+}
+
+const fn flood(clients: usize, in_flight: u32) -> Shape {
+    Shape { paced: None, flood: Some(Flood { clients, in_flight }), visits_per_second: 0 }
+}
+
+const NO_LOSS: Goal = Goal::AtMost(Lost, 0.0);
+const PLAIN: Workload =
+    Workload { name: "", description: "", kind: Kind::Rest, whole_seconds: false, variants: &[], goals: &[] };
+
+pub static WORKLOADS: [Workload; 12] = [
+    Workload {
+        name: "idle",
+        description: "1 agent at 1,000 frames/s, 1 client",
+        kind: Kind::Synthetic(paced(1, 1000)),
+        variants: &[Variant::BUSY_POLL, Variant::UNCONFINED],
+        goals: &[Goal::Relay(P50, 1.15), Goal::BusyPoll(P50), Goal::Tls, Goal::Brokers(P50)],
+        ..PLAIN
+    },
+    Workload {
+        name: "fleet",
+        description: "30 agents at 1,000 frames/s, a client each",
+        kind: Kind::Synthetic(paced(30, 1000)),
+        variants: &[Variant::THREADS, Variant::UNCONFINED, Variant::UNCONFINED_THREADS],
+        goals: &[
+            NO_LOSS,
+            Goal::Relay(CpuPerFrame, 1.25),
+            Goal::QuicAim(CpuPerFrame),
+            Goal::Tls,
+            Goal::Brokers(CpuPerFrame),
+        ],
+        ..PLAIN
+    },
+    Workload {
+        name: "flood",
+        description: "1 agent to 1 client, 512 frames in flight",
+        kind: Kind::Synthetic(flood(1, 512)),
+        variants: &[Variant::UNCONFINED],
+        goals: &[Goal::Relay(Rate, 0.7), Goal::Tls, Goal::Brokers(Rate)],
+        ..PLAIN
+    },
+    Workload {
+        name: "fan-out",
+        description: "1 agent to 32 clients, 256 frames in flight",
+        kind: Kind::Synthetic(flood(32, 256)),
+        variants: &[Variant::UNCONFINED],
+        goals: &[Goal::Relay(CpuPerFrame, 1.5), Goal::Tls, Goal::Brokers(CpuPerFrame)],
+        ..PLAIN
+    },
+    Workload {
+        name: "crowd",
+        description: "2,000 agents at 10 frames/s, a client each",
+        kind: Kind::Synthetic(paced(2000, 10)),
+        whole_seconds: true,
+        goals: &[
+            NO_LOSS,
+            Goal::AtMostOn(Transport::Tcp, MemoryPerPeer, 64.0 * KIB),
+            Goal::AtMostOn(Transport::Quic, MemoryPerPeer, 128.0 * KIB),
+            Goal::Workload("crowd-200", CpuPerFrame, 1.5),
+            Goal::Tls,
+            Goal::Brokers(CpuPerFrame),
+            Goal::Brokers(MemoryPerPeer),
+        ],
+        ..PLAIN
+    },
+    Workload {
+        name: "crowd-200",
+        description: "200 agents at 100 frames/s, a client each: the crowd's yardstick",
+        kind: Kind::Synthetic(paced(200, 100)),
+        whole_seconds: true,
+        ..PLAIN
+    },
+    Workload {
+        name: "quiet-flood",
+        description: "a bus at 1,000 frames/s beside a flood",
+        kind: Kind::Synthetic(Shape { flood: flood(1, 512).flood, ..paced(1, 1000) }),
+        variants: &[Variant::THREADS, Variant::UNCONFINED, Variant::UNCONFINED_THREADS],
+        goals: &[NO_LOSS, Goal::Brokers(P99)],
+        ..PLAIN
+    },
+    Workload {
+        name: "quiet-handshakes",
+        description: "a bus at 1,000 frames/s during 200 handshakes a second",
+        kind: Kind::Synthetic(Shape { visits_per_second: 200, ..paced(1, 1000) }),
+        goals: &[NO_LOSS, Goal::Brokers(P99)],
+        ..PLAIN
+    },
+    Workload {
+        name: "rest",
+        description: "listening, with nothing to do",
+        whole_seconds: true,
+        goals: &[
+            Goal::AtMost(CoreShare, 0.002),
+            Goal::AtMost(Memory, 12.0 * KIB * KIB),
+            Goal::Brokers(Memory),
+        ],
+        ..PLAIN
+    },
+    Workload {
+        name: "replay",
+        description: "the real agent replays a full 1 Mbit/s bus to the real client",
+        kind: Kind::Replay { buses: 1, watches_agent: false },
+        goals: &[NO_LOSS],
+        ..PLAIN
+    },
+    Workload {
+        name: "agent",
+        description: "the same with four full buses; CPU and memory are the agent's",
+        kind: Kind::Replay { buses: 4, watches_agent: true },
+        goals: &[NO_LOSS],
+        ..PLAIN
+    },
+    Workload {
+        name: "hpfeeds",
+        description: "the gateway's broker: 1 publisher to 10 subscribers, 256 messages in flight",
+        kind: Kind::Hpfeeds(flood(10, 256)),
+        goals: &[Goal::Python(20.0)],
+        ..PLAIN
+    },
+];
+
+/// How a subject is run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Variant {
+    pub is_confined: bool,
+    pub busy_poll: bool,
+    /// In a workload's list, an empty value stands for each of `THREAD_COUNTS`.
+    pub connection_threads: Option<&'static str>,
+}
+
+impl Variant {
+    pub const GROUPS: [&str; 4] = ["default", "busy-poll", "unconfined", "threads"];
+    pub const DEFAULT: Self = Self { is_confined: true, busy_poll: false, connection_threads: None };
+    pub const BUSY_POLL: Self = Self { busy_poll: true, ..Self::DEFAULT };
+    const UNCONFINED: Self = Self { is_confined: false, ..Self::DEFAULT };
+    const THREADS: Self = Self { connection_threads: Some(""), ..Self::DEFAULT };
+    const UNCONFINED_THREADS: Self = Self { is_confined: false, ..Self::THREADS };
+    const THREAD_COUNTS: [&str; 4] = ["0", "2", "8", "all"];
+
+    pub fn group(self) -> &'static str {
+        match self {
+            Self { connection_threads: Some(_), .. } => "threads",
+            Self { busy_poll: true, .. } => "busy-poll",
+            Self { is_confined: false, .. } => "unconfined",
+            _ => "default",
+        }
+    }
+
+    fn expand(self) -> Vec<Self> {
+        match self.connection_threads {
+            Some(_) => {
+                Self::THREAD_COUNTS.map(|count| Self { connection_threads: Some(count), ..self }).into()
+            }
+            None => vec![self],
+        }
+    }
+}
+
+/// What one row of the table measures.
+#[derive(Clone, Copy)]
+pub struct Case {
+    pub workload: &'static Workload,
+    pub subject: Subject,
+    pub transport: Transport,
+    pub variant: Variant,
+}
+
+impl Case {
+    pub fn label(&self) -> String {
+        let Variant { is_confined, busy_poll, connection_threads } = self.variant;
+        let words = [
+            Some(self.subject.name().to_owned()),
+            (!matches!(self.workload.kind, Kind::Rest)).then(|| self.transport.name().to_owned()),
+            busy_poll.then(|| "busy-poll".to_owned()),
+            (!is_confined).then(|| "unconfined".to_owned()),
+            connection_threads.map(|count| format!("threads={count}")),
+        ];
+        words.into_iter().flatten().collect::<Vec<_>>().join(" ")
+    }
+
+    /// Whether the row is worth its time.
+    fn is_useful(&self, options: &Options) -> bool {
+        use {Subject::*, Transport::*};
+        let Self { workload, subject, transport, variant } = *self;
+        let fits_workload = match workload.kind {
+            // A workload without goals is a yardstick for canhub.
+            Kind::Synthetic(_) if workload.goals.is_empty() => subject == Canhub && transport != Tls,
+            Kind::Synthetic(shape) if subject == MosquittoNagle => shape.paced.is_none(),
+            Kind::Synthetic(_) => subject != Python,
+            Kind::Hpfeeds(_) => matches!(subject, Canhub | Python) && transport == Tcp,
+            Kind::Replay { .. } => matches!(subject, Canhub | Other | Deployed),
+            Kind::Rest => matches!(subject, Canhub | Other | Nats | Mosquitto) && transport == Tcp,
+        };
+        let fits_variant = variant == Variant::DEFAULT
+            || subject == Canhub
+                && (transport == Tcp || transport == Quic && variant.connection_threads.is_none());
+        fits_workload && fits_variant && subject.speaks(transport, options)
+    }
+
+    fn is_chosen(&self, options: &Options) -> bool {
+        let is_deployed = self.subject == Subject::Deployed;
+        let is_usual = self.transport != Transport::Unix
+            || is_deployed
+            || matches!(self.workload.kind, Kind::Replay { .. });
+        options.only.allows(self.workload.name, true)
+            && options.subjects.allows(self.subject.name(), is_deployed || options.connect.is_empty())
+            && options.transports.allows(self.transport.name(), is_usual)
+            && options.wants(self.variant)
+    }
+}
+
+/// The rows that `options` ask for, with those that are compared next to each other.
+pub fn cases(options: &Options) -> Result<Vec<Case>> {
+    let mut cases = Vec::new();
+    for workload in &WORKLOADS {
+        for variant in [Variant::DEFAULT].iter().chain(workload.variants).flat_map(|each| each.expand()) {
+            for transport in Transport::ALL {
+                cases.extend(Subject::ALL.map(|subject| Case { workload, subject, transport, variant }));
+            }
+        }
+    }
+    cases.retain(|case| case.is_useful(options) && case.is_chosen(options));
+    if cases.is_empty() { Err("no row fits all these selectors; leave one out".into()) } else { Ok(cases) }
+}
