@@ -7,7 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::counters::Source;
-use super::{Edge, KeyError, Setup, can, fabric, hpfeeds, mqtt, secret, text_file};
+use super::{Edge, KeyError, Setup, can, fabric, hpfeeds, liquidcan, mqtt, nocan, secret, text_file};
 use crate::client::{Endpoint, Options};
 use crate::net::Address;
 
@@ -25,6 +25,10 @@ struct File {
     socket: Option<fabric::SocketConfig>,
     #[serde(default)]
     can: Vec<can::Config>,
+    #[serde(default)]
+    liquidcan: Vec<liquidcan::Config>,
+    #[serde(default)]
+    nocan: Vec<nocan::Config>,
     #[serde(default)]
     fabric: Vec<fabric::Config>,
     hpfeeds: Option<hpfeeds::Config>,
@@ -59,6 +63,8 @@ macro_rules! describes_an_edge {
 
 describes_an_edge! {
     can::Config => |bus| Some(bus.name().to_owned()),
+    liquidcan::Config => |network| Some(network.name().to_owned()),
+    nocan::Config => |network| Some(network.name().to_owned()),
     fabric::Config => |link| Some(link.name().to_owned()),
     fabric::SocketConfig => |_| None,
     hpfeeds::Config => |_| None,
@@ -142,6 +148,8 @@ impl Config {
         let file = &self.file;
         let mut sections = Vec::new();
         sections.extend(self.of_kind("can", &file.can));
+        sections.extend(self.of_kind("liquidcan", &file.liquidcan));
+        sections.extend(self.of_kind("nocan", &file.nocan));
         sections.extend(self.of_kind("fabric", &file.fabric));
         sections.extend(self.of_kind("hpfeeds", file.hpfeeds.as_slice()));
         sections.extend(self.of_kind("mqtt", file.mqtt.as_slice()));

@@ -25,6 +25,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod edge;
 mod id;
 pub(crate) mod message;
 mod node;
@@ -33,6 +34,7 @@ mod stand;
 mod topics;
 mod value;
 
+pub(crate) use edge::Config;
 pub use id::NodeId;
 pub use message::{Level, LookupOrder};
 pub use node::{Access, Definition, Error, Event, Node, Parameter, Reply};

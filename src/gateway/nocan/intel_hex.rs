@@ -1,13 +1,16 @@
 //! Firmware as Intel HEX.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 
 use ihex::{ReaderError, Record};
 
 use super::image::{Builder, Image, ImageError};
-use crate::gateway::text_file;
 
 const RECORD_BYTES: u32 = 16;
+/// Enough for a whole flash at one byte to a record, in UTF-16.
+const MAX_FILE_BYTES: u64 = 16 << 20;
 
 impl Image {
     /// Reads Intel HEX, which must be whole and lie in the application's flash.
@@ -68,8 +71,12 @@ impl Image {
 
     /// Reads an Intel HEX file. The error names it.
     pub(crate) fn read(path: &Path) -> Result<Self, String> {
-        let text = text_file::read(path)
-            .map_err(|problem| format!("{problem} (firmware must be Intel HEX text)"))?;
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
+            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        // This follows a byte-order mark. What is not text then fails as a record, with the right advice.
+        let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
         Self::from_intel_hex(&text).map_err(|error| format!("{}: {error}", path.display()))
     }
 }

@@ -19,6 +19,7 @@
 //! ```
 
 mod client;
+mod edge;
 pub(crate) mod event;
 mod image;
 pub(crate) mod intel_hex;
@@ -32,6 +33,7 @@ mod server;
 mod testbed;
 
 pub use client::{Client, ClientError, Watcher};
+pub(crate) use edge::Config;
 pub use image::{Image, ImageError};
 pub use network::{Channel, NodeId, NodeInfo, NodeState, Udid};
 pub use node::{ChannelUse, Node, NodeError, NodeEvent};

@@ -29,7 +29,8 @@ fn events(node: &mut Node) -> Vec<Event> {
 fn running(number: u8, definition: Definition, now: Instant) -> Node {
     let mut node = Node::new(id(number), definition, now).unwrap();
     node.handle_frame(&HEARTBEAT.parse().unwrap(), now);
-    (frames(&mut node), events(&mut node));
+    frames(&mut node);
+    events(&mut node);
     node
 }
 

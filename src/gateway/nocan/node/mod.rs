@@ -280,8 +280,9 @@ impl Node {
         self.channels.iter_mut().for_each(|channel| channel.id = None);
         self.tell(Function::ADDRESS_REQUEST, DRIVER_VERSION, &{ self.udid.0 });
         let pause = ROUND_PAUSE + FIRST_BACKOFF * (1 << (earlier_requests / ADDRESS_TRIES).min(6));
-        self.wake =
-            Some(now + ADDRESS_WAIT + if requests % ADDRESS_TRIES == 0 { pause } else { Duration::ZERO });
+        self.wake = Some(
+            now + ADDRESS_WAIT + if requests.is_multiple_of(ADDRESS_TRIES) { pause } else { Duration::ZERO },
+        );
     }
 
     fn take_address(&mut self, id: NodeId, bootloader: bool, now: Instant) {

@@ -1,0 +1,100 @@
+//! The event server's connections.
+
+use std::io::ErrorKind;
+use std::time::Instant;
+
+use slab::Slab;
+
+use crate::gateway::io::{Listener, Stream};
+use crate::gateway::nocan::manager::ClientId;
+use crate::gateway::nocan::server::{MAX_CLIENTS, Server};
+use crate::gateway::{Poller, Ready};
+
+const READ_BYTES: usize = 32 << 10;
+
+struct Connection {
+    client: ClientId,
+    stream: Stream,
+}
+
+pub(super) struct Sockets {
+    listener: Listener,
+    poller: Poller,
+    /// By slot. The server bounds their number.
+    connections: Slab<Connection>,
+}
+
+impl Sockets {
+    pub(super) fn new(listener: Listener, poller: Poller) -> Self {
+        Self { listener, poller, connections: Slab::new() }
+    }
+
+    /// Accepts clients, and reads once from each that the server wants to hear.
+    pub(super) fn read(&mut self, server: &mut Server, now: Instant, ready: &[Ready]) {
+        for ready in ready {
+            self.connections.get_mut(ready.slot).into_iter().for_each(|it| it.stream.note(ready));
+        }
+        self.listener.note(now, ready);
+        for _ in 0..MAX_CLIENTS {
+            let Some(stream) = self.listener.accept(now) else { break };
+            let slot = self.connections.vacant_entry();
+            if let Ok(stream) = stream.watched(&self.poller, slot.key())
+                && let Some(client) = server.connect(now)
+            {
+                slot.insert(Connection { client, stream });
+            }
+        }
+        let mut buffer = [0; READ_BYTES];
+        for (_, Connection { client, stream }) in &mut self.connections {
+            let Some(session) = server.session(*client).filter(|session| session.wants_input()) else {
+                continue;
+            };
+            match stream.read(&mut buffer) {
+                Ok([]) => {}
+                Ok(bytes) => session.receive(bytes),
+                Err(error) => {
+                    if error.kind() != ErrorKind::UnexpectedEof {
+                        log::debug!("nocan: lost {}: {error}", stream.peer());
+                    }
+                    session.receive(&[]);
+                }
+            }
+        }
+    }
+
+    /// Writes what the server has for each client, and lets go of those that are done.
+    pub(super) fn write(&mut self, server: &mut Server, now: Instant) {
+        self.connections.retain(|_, Connection { client, stream }| {
+            let Some(session) = server.session(*client) else { return false };
+            stream.write(session.output());
+            if stream.is_broken() {
+                session.output().clear();
+            }
+            if session.is_finished() {
+                stream.finish();
+            }
+            let is_over = session.is_over();
+            if is_over {
+                server.disconnect(*client, now);
+            }
+            !is_over
+        });
+    }
+
+    /// Whether `read` would find something now.
+    pub(super) fn has_input(&self, server: &Server) -> bool {
+        self.connections.iter().any(|(_, it)| it.stream.is_readable() && server.wants_input(it.client))
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        self.listener.next_wake()
+    }
+
+    pub(super) fn peer(&self, client: ClientId) -> &str {
+        self.connections.iter().find(|(_, it)| it.client == client).map_or("", |(_, it)| it.stream.peer())
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.connections.len()
+    }
+}
