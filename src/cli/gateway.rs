@@ -1,10 +1,12 @@
 //! `canhub gateway`.
 
+use std::fmt::Display;
 use std::path::PathBuf;
 
-use crate::base::Stop;
+use crate::base::{Crew, Stop};
 use crate::cli::{Outcome, print};
 use crate::gateway::{self, Config};
+use crate::status::{self, GatewaySite, HttpListener};
 
 /// Join CAN buses, hpfeeds, fabric links, MQTT, LiquidCAN and NoCAN on one topic bus.
 #[derive(argh::FromArgs)]
@@ -12,7 +14,7 @@ use crate::gateway::{self, Config};
     subcommand,
     name = "gateway",
     example = "echo 'socket = \"gateway.sock\"' > gateway.toml\n{command_name} gateway.toml",
-    note = "The configuration is TOML, with paths relative to the file. It may hold connect, state_dir and socket,\nand the sections [[can]], [[liquidcan]], [[nocan]], [[fabric]], [hpfeeds] and [mqtt].\ndoc/gateway.md describes every key. `canhub topic` talks to a running gateway."
+    note = "The configuration is TOML, with paths relative to the file. It may hold connect, hub_fingerprint,\nstate_dir, socket and http, and the sections [[can]], [[liquidcan]], [[nocan]], [[fabric]],\n[hpfeeds] and [mqtt].\ndoc/gateway.md describes every key. `canhub topic` talks to a running gateway."
 )]
 pub(super) struct Gateway {
     /// check the configuration and the files that it names, and start nothing
@@ -26,10 +28,18 @@ pub(super) struct Gateway {
 impl Gateway {
     pub(super) fn run(self) -> Outcome {
         let config = Config::load(&self.config)?;
+        let invalid = |problem: &dyn Display| config.invalid("http", problem);
+        let http = config.http().map(status::parse_address).transpose().map_err(|error| invalid(&error))?;
         if self.check {
             return print(&format!("{} is valid: {}", self.config.display(), config.summary()));
         }
         let stop = Stop::on_signals()?;
-        Ok(gateway::Gateway::start(&config)?.run(&stop)?)
+        let http = http.map(HttpListener::bind).transpose().map_err(|error| invalid(&error))?;
+        let (gateway, crew) = (gateway::Gateway::start(&config)?, Crew::new(stop.clone()));
+        if let Some(http) = http {
+            http.serve(GatewaySite(gateway.monitor().clone()), &crew, &stop)?;
+        }
+        gateway.run(&stop)?;
+        Ok(crew.outcome()?)
     }
 }

@@ -21,6 +21,7 @@ pub(crate) struct ConfigError(String);
 struct File {
     connect: Option<String>,
     hub_fingerprint: Option<String>,
+    http: Option<String>,
     state_dir: Option<PathBuf>,
     socket: Option<fabric::SocketConfig>,
     #[serde(default)]
@@ -125,20 +126,29 @@ impl Config {
         self.file.state_dir.as_ref().map(|state_dir| self.folder().join(state_dir))
     }
 
+    /// Where to serve metrics. Whoever serves them checks it.
+    pub(crate) fn http(&self) -> Option<&str> {
+        self.file.http.as_deref()
+    }
+
+    /// Places `problem` at a key that is in no section.
+    pub(crate) fn invalid(&self, key: &'static str, problem: impl std::fmt::Display) -> ConfigError {
+        self.locate(key, 0, &KeyError::new(key, problem))
+    }
+
     pub(super) fn hub(&self) -> Result<Options, ConfigError> {
-        let invalid =
-            |key, problem: &dyn std::fmt::Display| self.locate(key, 0, &KeyError::new(key, problem));
         let mut options = self.state_dir().into_iter().fold(Options::new(), Options::state_dir);
         if let Some(url) = &self.file.connect {
-            let mut url: Endpoint = url.parse().map_err(|error| invalid("connect", &error))?;
+            let mut url: Endpoint = url.parse().map_err(|error| self.invalid("connect", error))?;
             if let Address::Path(socket) = &mut url.address {
                 *socket = self.folder().join(&socket);
             }
             options = options.url(url);
         }
         if let Some(fingerprint) = &self.file.hub_fingerprint {
-            options = options
-                .hub_fingerprint(fingerprint.parse().map_err(|error| invalid("hub_fingerprint", &error))?);
+            options = options.hub_fingerprint(
+                fingerprint.parse().map_err(|error| self.invalid("hub_fingerprint", error))?,
+            );
         }
         Ok(options)
     }

@@ -3,9 +3,11 @@
 use std::io::Write;
 use std::net::TcpStream;
 
-use super::site::{HOSTILE_NAMES, hub_with_site, raw_agent, thousand_agents};
-use crate::harness::project_path;
+use super::site::{HOSTILE_NAMES, Site, hub_with_site, raw_agent, thousand_agents};
+use crate::gateway::hpfeeds_peer;
+use crate::gateway::rig::{Gateway, Mosquitto, folder_with};
 use crate::harness::raw::{CLIENT, FRAME, Raw, frame_message};
+use crate::harness::{Hub, canhub, project_path, run};
 
 #[track_caller]
 fn assert_has(text: &str, lines: &[&str]) {
@@ -70,4 +72,43 @@ fn hold_hostile_names_and_a_thousand_agents() {
     let text = site.await_metric(r#"canhub_interface_up{agent="truck1000",interface="can0"} 1"#);
     assert_eq!(text.lines().filter(|line| line.starts_with("canhub_interface_up{")).count(), 1004);
     assert_has(&text, &[r#"canhub_interface_up{agent="a\\\",evil=\"1\"} 9 # é車",interface="can0"} 1"#]);
+}
+
+#[test]
+fn cover_every_edge_of_a_gateway() {
+    let (hub, broker) = (Hub::start(), Mosquitto::start());
+    let (mut agent, channel) = raw_agent(&hub, "truck");
+    let config = format!(
+        "http = '0'\nconnect = '{}'\n\
+         [[can]]\nbus = 'truck/can0'\n\
+         [[can]]\nbus = 'absent/can0'\n\
+         [[fabric]]\nlisten = 'link.sock'\nnode = 'here'\npeer = 'there'\n\
+         [mqtt]\nbroker = '{}'\nexport = ['can/#']\n{}",
+        hub.url("unix"),
+        broker.url(),
+        hpfeeds_peer::SECTION,
+    );
+    let gateway = Gateway::with_files(&config, &[("users.json", &hpfeeds_peer::users(&[]))]);
+    let site = Site::of(&gateway.process);
+    assert_eq!(site.get("/healthz"), "ok\n");
+    site.await_metric(r#"canhub_gateway_connected{edge="mqtt",name=""} 1"#);
+    site.await_metric(r#"canhub_gateway_online{edge="can",name="truck/can0"} 1"#);
+    agent.send(&frame_message(channel, 0x123, b"", 0));
+    let text = site.await_metric(r#"canhub_gateway_frames_total{edge="can",name="truck/can0"} 1"#);
+    assert_has(
+        &text,
+        &[
+            r#"canhub_gateway_online{edge="can",name="absent/can0"} 0"#,
+            r#"canhub_gateway_dropped_total{edge="can",name="truck/can0",reason="lost_from_bus"} 0"#,
+        ],
+    );
+    gateway.stop();
+}
+
+#[test]
+fn a_gateways_bad_address_is_placed_in_its_file() {
+    let folder = folder_with(&[("gateway.toml", "socket = 'gateway.sock'\nhttp = 'everywhere'")]);
+    let path = folder.path().join("gateway.toml");
+    run(canhub(&["gateway", "--check", path.to_str().unwrap()]))
+        .failure(&["gateway.toml:2: http:", "IP:PORT"]);
 }
