@@ -8,11 +8,13 @@ use crate::can::{Frame, Timestamp};
 use crate::net::dial::Parting;
 use crate::net::outbox::Flow;
 use crate::wire::control::Pace;
-use crate::wire::extension::{ChannelState, LossReason, LossReport, Window};
+use crate::wire::extension::{ChannelState, LossCounts, LossReason, LossReport, Window};
 use crate::wire::{FrameBuffer, Route};
 
 /// How far a reliable uplink may fall behind its bus, which cannot be held back.
 const MAX_RELIABLE_UPLINK_BYTES: usize = 4 << 20;
+/// Frames kept while the hub's answer to REGISTER is on its way.
+const MAX_EARLY_FRAMES: usize = 4096;
 
 impl Core {
     /// A frame was on a bus. An echo is the kernel's confirmation of one that we wrote.
@@ -29,13 +31,40 @@ impl Core {
             let sent = self.buses[bus.0].transmitter.confirm(frame, now);
             route = Route::new(sent.is_bridged(), true, sent.origin());
         }
-        let Some(session) = self.session.as_mut().filter(|session| !session.bindings.is_empty()) else {
+        let message = FrameBuffer::new(frame).timestamp(time.as_micros()).route(route);
+        self.uplink(bus, message, now);
+    }
+
+    #[inline]
+    fn uplink(&mut self, bus: BusIndex, message: FrameBuffer, heard_at: Instant) {
+        let Some(session) = &mut self.session else {
             return self.counters.uplink_dropped.add(LossReason::Offline, 1);
         };
-        let flow = Flow::of(session.bindings[bus.0].channel, session.bindings[bus.0].is_reliable);
-        let message = FrameBuffer::new(frame).channel(flow.channel).timestamp(time.as_micros()).route(route);
-        let expires = (!flow.reliable).then_some(now + self.settings.max_frame_age);
-        session.contact.outbox.push(flow, message.bytes(), 1, expires);
+        let Some(binding) = session.bindings.get(bus.0) else {
+            if session.early_frames.len() == MAX_EARLY_FRAMES {
+                return session.early_losses[bus.0].add(LossReason::AgentBacklog, 1);
+            }
+            return session.early_frames.push((bus, message, heard_at));
+        };
+        let flow = Flow::of(binding.channel, binding.is_reliable);
+        let expires = (!flow.reliable).then_some(heard_at + self.settings.max_frame_age);
+        session.contact.outbox.push(flow, message.channel(flow.channel).bytes(), 1, expires);
+    }
+
+    /// Passes on, or counts as lost, what the buses did while the hub's answer to REGISTER was awaited.
+    pub(super) fn settle_early(
+        &mut self,
+        frames: Vec<(BusIndex, FrameBuffer, Instant)>,
+        losses: Vec<LossCounts>,
+        now: Instant,
+    ) {
+        frames.into_iter().for_each(|(bus, message, heard_at)| self.uplink(bus, message, heard_at));
+        for (index, counts) in losses.iter().enumerate() {
+            for reason in LossReason::ALL.into_iter().filter(|&reason| counts.get(reason) > 0) {
+                // No uplink is reliable yet, so this cannot end the connection.
+                let _ = self.handle_bus_loss(BusIndex(index), reason, counts.get(reason), now);
+            }
+        }
     }
 
     /// Frames were on a bus and cannot be passed on.
@@ -46,11 +75,20 @@ impl Core {
         frames: u64,
         now: Instant,
     ) -> Result<(), Parting> {
-        let Some(binding) = self.session.as_ref().and_then(|session| session.bindings.get(bus.0)) else {
-            self.counters.uplink_dropped.add(reason, frames);
-            return Ok(());
-        };
-        self.lose_reliably(Flow::of(binding.channel, binding.is_reliable), reason, frames, now)
+        match &mut self.session {
+            None => self.counters.uplink_dropped.add(reason, frames),
+            Some(session) if session.bindings.is_empty() => session.early_losses[bus.0].add(reason, frames),
+            Some(session) => {
+                let binding = session.bindings[bus.0];
+                return self.lose_reliably(
+                    Flow::of(binding.channel, binding.is_reliable),
+                    reason,
+                    frames,
+                    now,
+                );
+            }
+        }
+        Ok(())
     }
 
     /// Empties reliable uplinks that have outgrown their bound. Call after each flush.

@@ -1,5 +1,6 @@
 //! What the hub says.
 
+use std::mem::take;
 use std::time::Instant;
 
 use super::transmit::{Injection, Outcome};
@@ -70,7 +71,7 @@ impl Core {
         let Some(session) = &mut self.session else { return Ok(()) };
         match wire::kind(message) {
             RegisterAck::KIND if session.bindings.is_empty() => {
-                self.handle_register_ack(&RegisterAck::decode(message)?)?
+                self.handle_register_ack(&RegisterAck::decode(message)?, now)?
             }
             Ifconfig::KIND => self.handle_ifconfig(&Ifconfig::decode(message)?),
             ReliableUplink::KIND => {
@@ -85,7 +86,7 @@ impl Core {
         Ok(())
     }
 
-    fn handle_register_ack(&mut self, ack: &RegisterAck) -> Result<(), Parting> {
+    fn handle_register_ack(&mut self, ack: &RegisterAck, now: Instant) -> Result<(), Parting> {
         let channels = &ack.channels[..self.buses.len()];
         let are_distinct =
             channels.iter().enumerate().all(|(index, channel)| !channels[..index].contains(channel));
@@ -97,6 +98,8 @@ impl Core {
         if let Some(session) = &mut self.session {
             session.bindings =
                 channels.iter().map(|&channel| Binding { channel, ..Binding::default() }).collect();
+            let (frames, losses) = (take(&mut session.early_frames), take(&mut session.early_losses));
+            self.settle_early(frames, losses, now);
         }
         (0..self.buses.len()).for_each(|index| self.report_state(BusIndex(index)));
         self.report_paces();

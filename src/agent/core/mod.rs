@@ -20,7 +20,7 @@ use crate::net::trust::Fingerprint;
 use crate::net::{Sink, StallWatch};
 use crate::wire::control::{IfconfigReply, InterfaceStatus, Pace, Register, role};
 use crate::wire::extension::{LossCounts, LossReason, PendingLosses, Window};
-use crate::wire::{Channel, Text};
+use crate::wire::{Channel, FrameBuffer, Text};
 
 const STATUS_PERIOD: Duration = Duration::from_secs(1);
 /// The least time between two loss reports, unless a reliable channel must hear at once.
@@ -121,6 +121,9 @@ struct Session {
     contact: Contact,
     /// One for each bus, once registered.
     bindings: Vec<Binding>,
+    /// Until then, what the buses do. The hub tells readers that they are online before it tells us.
+    early_frames: Vec<(BusIndex, FrameBuffer, Instant)>,
+    early_losses: Vec<LossCounts>,
     losses: PendingLosses,
     report_due: Instant,
     status_due: Instant,
@@ -181,6 +184,8 @@ impl Core {
         self.session = Some(Session {
             contact,
             bindings: Vec::new(),
+            early_frames: Vec::new(),
+            early_losses: vec![LossCounts::default(); self.buses.len()],
             losses: PendingLosses::default(),
             report_due: now,
             status_due: now + STATUS_PERIOD,
@@ -194,6 +199,7 @@ impl Core {
         let Some(mut session) = self.session.take() else { return };
         let unsent: usize = session.contact.outbox.discard(|_| true).iter().map(|(_, frames)| frames).sum();
         self.counters.uplink_dropped.add(LossReason::Offline, unsent as u64);
+        self.settle_early(session.early_frames, session.early_losses, now);
         self.actions.retain(|action| matches!(action, Action::Configure(..)));
         for index in 0..self.buses.len() {
             let bus = &mut self.buses[index];
@@ -221,7 +227,10 @@ impl Core {
     /// When `handle_timeouts`, `transmit` or `flush` next has work.
     pub(crate) fn next_wake(&self, now: Instant) -> Option<Instant> {
         let session = self.session.as_ref()?;
-        let report = Some(session.report_due).filter(|due| !session.losses.is_empty() && *due > now);
+        // A report that is overdue was made after the last flush, or waits for room.
+        let report = Some(session.report_due)
+            .filter(|_| !session.losses.is_empty())
+            .map(|due| if due > now { due } else { now + REPORT_PERIOD });
         let buses = self.buses.iter().map(|bus| bus.transmitter.next_wake(now));
         earliest(buses.chain([Some(session.status_due), report, self.stall.next_wake()]))
     }

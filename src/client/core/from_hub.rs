@@ -134,7 +134,7 @@ impl Core {
                 name: BusName::from_fields(&entry.agent, &entry.interface)?,
             })
         }));
-        if let Some(offset) = u16::try_from(listing.rows).ok().filter(|_| more) {
+        if let Some(offset) = u16::try_from(listing.rows).ok().filter(|_| more && !entries.is_empty()) {
             return connection.contact.outbox.send(&List { offset: offset.into(), reserved: [0; 2] });
         }
         let Some(listing) = connection.listing.take() else { return };

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Core;
 use super::injection::Injection;
-use super::origins::{Origins, Writer};
+use super::origins::Writer;
 use crate::can::Filter;
 use crate::hub::policy::BridgeEnds;
 use crate::net::server::PeerId;
@@ -40,8 +40,9 @@ impl Core {
 
     pub(super) fn demolish_bridge(&mut self, ends: &BridgeEnds) {
         let Some(Bridge { from, to, origin, .. }) = self.bridges.remove(ends) else { return };
-        if let Some(origin) = origin.filter(|&origin| Origins::is_exclusive(origin)) {
-            self.discard_injections(to, LossReason::Offline, |flow| flow.origin == origin);
+        let writer = Writer::Bridge(Arc::new(ends.clone()));
+        if let Some(origin) = origin {
+            self.recall(to, origin, &writer, LossReason::Offline);
         }
         if let Some(bus) = self.buses.get_mut(from) {
             bus.bridges.retain(|other| **other != *ends);
@@ -49,7 +50,7 @@ impl Core {
         if let Some(bus) = self.buses.get_mut(to) {
             bus.bridged_into -= 1;
             if let (Some(attachment), Some(origin)) = (&mut bus.attachment, origin) {
-                attachment.origins.release(origin, &Writer::Bridge(Arc::new(ends.clone())), self.now);
+                attachment.origins.release(origin, &writer, self.now);
             }
         }
         [from, to].into_iter().for_each(|bus| self.buses.prune(bus));
@@ -98,10 +99,10 @@ impl Core {
 
     /// How long ago a frame was on its bus, as far as the hub can tell.
     fn uplink_age(&self, agent: PeerId, frame: FrameView<'_>) -> Duration {
-        let Some(offset) = self.peers.get(agent).and_then(|agent| agent.wall_offset) else {
-            return self.stall.backlog(self.now);
-        };
-        let micros = i128::from(self.hub_time()) - (i128::from(frame.timestamp()) + offset);
-        Duration::from_micros(micros.clamp(0, u64::MAX.into()) as u64)
+        match self.peers.get(agent).filter(|agent| agent.is_extended()) {
+            // A datagram that has overtaken the first word of the clock may be of any age.
+            Some(agent) => agent.wall_clock.age(frame.timestamp(), self.hub_time()).unwrap_or(Duration::MAX),
+            None => self.stall.backlog(self.now),
+        }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::ordering::Handover;
 use super::origins::Origins;
 use super::peer::Ticket;
 use crate::hub::policy::BridgeEnds;
@@ -45,6 +46,7 @@ pub(super) struct Attachment {
     pub rate: u32,
     pub tx_dropped: u64,
     pub origins: Origins,
+    pub handover: Handover,
     /// Reliable channels, open or opening.
     pub reliable_users: usize,
     /// How many requests for a reliable uplink the agent has yet to confirm.
@@ -66,6 +68,7 @@ impl Attachment {
             rate: 0,
             tx_dropped: 0,
             origins: Origins::default(),
+            handover: Handover::default(),
             reliable_users: 0,
             unconfirmed: 0,
             opening: Vec::new(),
@@ -168,6 +171,12 @@ impl Catalogue {
         {
             self.ids.remove(&bus.name);
         }
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn all(&self) -> impl Iterator<Item = &Bus> {
+        assert_eq!(self.ids.len(), self.by_id.len());
+        self.by_id.values().map(Box::as_ref)
     }
 
     pub(super) fn listed_count(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use super::Core;
 use super::bus::ChannelRef;
-use super::origins::{Origins, Writer};
+use super::origins::Writer;
 use super::peer::{ErrorFrames, Peer, Phase, Subscription, Wait};
 use crate::can::Filter;
 use crate::hub::policy::Access;
@@ -211,13 +211,10 @@ impl Core {
         self.tell_state(subscriber);
     }
 
-    /// Drops what a channel has queued for its bus. A guest's frames cannot be told from other guests'.
+    /// Drops what a channel has queued for its bus.
     pub(super) fn recall_injections(&mut self, subscriber: ChannelRef, reason: LossReason) {
-        let Some(&mut Subscription { bus, origin: Some(origin), .. }) = self.subscription(subscriber) else {
-            return;
-        };
-        if Origins::is_exclusive(origin) {
-            self.discard_injections(bus, reason, |flow| flow.origin == origin);
+        if let Some(&mut Subscription { bus, origin: Some(origin), .. }) = self.subscription(subscriber) {
+            self.recall(bus, origin, &Writer::Client(subscriber), reason);
         }
     }
 

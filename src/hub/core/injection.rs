@@ -71,6 +71,7 @@ impl Core {
     }
 
     pub(super) fn count_refused(&mut self, bus: InterfaceId, reason: LossReason) {
+        self.counters.offered += 1;
         self.counters.dropped.add(reason, 1);
         if let Some(bus) = self.buses.get_mut(bus) {
             bus.tx_dropped = bus.tx_dropped.saturating_add(1);
@@ -116,6 +117,7 @@ impl Core {
         agent.outbox.push(flow, message.bytes(), 1, life.map(|life| self.now + life));
         attachment.origins.note_queued(origin, writer, frame, flow.reliable);
         bus.frames += 1;
+        self.counters.offered += 1;
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Core;
 use super::bus::ChannelRef;
-use super::origins::{Stage, Writer};
+use super::origins::{Origins, Stage, Writer};
 use crate::net::outbox::Flow;
 use crate::net::server::PeerId;
 use crate::wire::extension::{LossReason, LossReport};
@@ -73,9 +73,24 @@ impl Core {
         }
     }
 
+    /// Drops what one writer has queued. Guests share their queues, so the others' frames go with it, and they
+    /// are told: that is better than a forbidden frame on a bus.
+    pub(super) fn recall(&mut self, bus: InterfaceId, origin: Origin, writer: &Writer, reason: LossReason) {
+        for reliable in [false, true] {
+            let Some(attachment) = self.buses.attachment(bus) else { return };
+            if Origins::is_exclusive(origin) || attachment.origins.has_queued(writer, reliable) {
+                self.discard_injections(bus, reason, |flow| {
+                    (flow.origin, flow.reliable) == (origin, reliable)
+                });
+            }
+        }
+    }
+
     /// Tells a client that frames it sent will not reach the bus.
     pub(super) fn tell_writer(&mut self, writer: ChannelRef, reason: LossReason, frames: u64) {
-        self.report(writer, reason, LossReport::INJECTED, frames);
+        if frames > 0 {
+            self.report(writer, reason, LossReport::INJECTED, frames);
+        }
         self.break_if_reliable(writer, reason);
     }
 
@@ -123,7 +138,13 @@ impl Core {
     }
 
     /// Frames of a bus were lost before they reached the hub, so every reader may have missed them.
-    fn lose_uplink(&mut self, bus: InterfaceId, reason: LossReason, was_reliable: bool, frames: u64) {
+    pub(super) fn lose_uplink(
+        &mut self,
+        bus: InterfaceId,
+        reason: LossReason,
+        was_reliable: bool,
+        frames: u64,
+    ) {
         self.counters.reported.add(reason, frames);
         self.for_each_subscriber(bus, |core, reader| {
             // What was lost before the uplink turned reliable came before any reliable channel's OPEN_ACK.

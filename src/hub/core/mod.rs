@@ -3,12 +3,15 @@
 //! `Core` is one state, and each file beside this one holds one of its jobs.
 
 mod admin;
+#[cfg(any(test, fuzzing))]
+mod audit;
 mod bridges;
 mod bus;
 mod channels;
 mod delivery;
 mod injection;
 mod losses;
+mod ordering;
 mod origins;
 mod peer;
 mod registration;
@@ -63,6 +66,9 @@ pub(crate) enum Action {
 pub(crate) struct Counters {
     /// Valid frames from any peer.
     pub received: u64,
+    /// Deliveries, one for each frame and each channel or bus that it is for. Each waits, or is in one of the
+    /// next two counts.
+    pub offered: u64,
     /// Deliveries handed to a peer's connection.
     pub forwarded: u64,
     /// Deliveries that the hub dropped.

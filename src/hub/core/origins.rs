@@ -42,6 +42,8 @@ struct GuestFrame {
     writer: Writer,
     frame: Frame,
     reliable: bool,
+    /// A loss beyond the hub has been put down to it. That is a guess, so its echo is still awaited.
+    is_blamed: bool,
 }
 
 #[derive(Default)]
@@ -120,7 +122,12 @@ impl Origins {
         match self.lease_of(origin) {
             Some(lease) => lease.in_flight += 1,
             None => {
-                let guest = GuestFrame { writer: writer.clone(), frame: comparable(frame), reliable };
+                let guest = GuestFrame {
+                    writer: writer.clone(),
+                    frame: comparable(frame),
+                    reliable,
+                    is_blamed: false,
+                };
                 self.queued[usize::from(reliable)].push_back(guest);
             }
         }
@@ -140,7 +147,10 @@ impl Origins {
         if echo.route().origin() == GUEST {
             // Two guests' equal frames may swap owners here, which nobody can tell.
             let frame = comparable(echo);
-            let place = self.sent.iter().position(|(_, guest)| guest.frame == frame)?;
+            let find = |is_blamed| {
+                self.sent.iter().position(|(_, guest)| guest.is_blamed == is_blamed && guest.frame == frame)
+            };
+            let place = find(false).or_else(|| find(true))?;
             return self.sent.remove(place).map(|(_, guest)| guest.writer);
         }
         let lease = self.lease_of(echo.route().origin())?;
@@ -160,17 +170,36 @@ impl Origins {
             lease.in_flight = lease.in_flight.saturating_sub(frames);
             return vec![(lease.writer.clone(), frames)];
         }
-        let mut lost = Vec::new();
-        let mut keep = |guest: &GuestFrame| {
-            let is_lost = origin == GUEST && guest.reliable == reliable && (lost.len() as u64) < frames;
-            lost.extend(is_lost.then(|| (guest.writer.clone(), 1)));
-            !is_lost
-        };
         match stage {
-            Stage::Queued => self.queued[usize::from(reliable)].retain(keep),
-            Stage::Sent => self.sent.retain(|(_, guest)| keep(guest)),
+            _ if origin != GUEST => Vec::new(),
+            Stage::Queued => {
+                let queued = &mut self.queued[usize::from(reliable)];
+                queued
+                    .drain(..frames.min(queued.len() as u64) as usize)
+                    .map(|guest| (guest.writer, 1))
+                    .collect()
+            }
+            Stage::Sent => self.blame_guests(reliable, frames),
         }
-        lost
+    }
+
+    /// An agent cannot say which guest lost a frame. The oldest are the likeliest; but no reliable writer may be
+    /// missed, so each that has a frame out is named, if only with a count of 0.
+    fn blame_guests(&mut self, reliable: bool, frames: u64) -> Vec<(Writer, u64)> {
+        let suspects =
+            self.sent.iter_mut().filter(|(_, guest)| guest.reliable == reliable && !guest.is_blamed);
+        let named = (0..).zip(suspects).take_while(|(index, _)| reliable || *index < frames);
+        named
+            .map(|(index, (_, guest))| {
+                guest.is_blamed = true;
+                (guest.writer.clone(), u64::from(index < frames))
+            })
+            .collect()
+    }
+
+    /// Whether a guest has frames among the lossy or the reliable ones that wait in the hub.
+    pub(super) fn has_queued(&self, guest: &Writer, reliable: bool) -> bool {
+        self.queued[usize::from(reliable)].iter().any(|queued| queued.writer == *guest)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::ordering::WallClock;
 use crate::can::Filter;
 use crate::hub::policy::Access;
 use crate::net::outbox::Outbox;
@@ -40,8 +41,7 @@ pub(super) struct Peer {
     /// Since when a stream has been left unread, and how that ages what is read from it next.
     pub paused_since: Option<Instant>,
     pub backlog: StallWatch,
-    /// The hub time at which an agent's wall clock read zero, by its last question.
-    pub wall_offset: Option<i128>,
+    pub wall_clock: WallClock,
     pub forwarded: u64,
     pub dropped: u64,
 }
@@ -94,7 +94,7 @@ impl Peer {
             deferred: Vec::new(),
             paused_since: None,
             backlog,
-            wall_offset: None,
+            wall_clock: WallClock::default(),
             forwarded: 0,
             dropped: 0,
         }

@@ -107,8 +107,7 @@ impl Core {
             (_, Ping::KIND) => Ping::encode_reply(peer.outbox.control()),
             (_, Clock::KIND) if is_extended => {
                 let question = Clock::decode(message)?;
-                let (earliest, wall_time) = (question.hub_time.get(), question.wall_time.get());
-                peer.wall_offset = (earliest != 0).then(|| i128::from(earliest) - i128::from(wall_time));
+                peer.wall_clock.learn(question.hub_time.get(), question.wall_time.get(), hub_time);
                 peer.outbox.send(&Clock { hub_time: hub_time.into(), ..question });
             }
             _ if peer.wait.is_some() => peer.deferred.extend_from_slice(message),

@@ -8,6 +8,7 @@ use super::origins::Writer;
 use crate::net::Lane;
 use crate::net::outbox::{Flow, Outbox};
 use crate::net::server::PeerId;
+use crate::wire::extension::LossReason;
 use crate::wire::{self, Channel, FrameBuffer, FrameView, InterfaceId, Origin, Route, frame_flag};
 
 /// Frames of one bus that are ready for readers but for their channel byte.
@@ -20,6 +21,9 @@ struct Run<'a> {
     writer: Option<ChannelRef>,
     /// They came by datagram from an agent that has since been asked for a reliable uplink.
     is_straggler: bool,
+    is_by_datagram: bool,
+    /// Of the first.
+    timestamp: u64,
 }
 
 impl Core {
@@ -29,19 +33,28 @@ impl Core {
         let (Ok(first), Some(agent)) = (FrameView::parse(message), self.peers.get(id)) else {
             return self.ignore(message);
         };
-        let (channel, is_straggler) = (first.channel(), lane == Lane::Datagrams && agent.is_extended());
+        let (channel, is_by_datagram, timestamp) =
+            (first.channel(), lane == Lane::Datagrams, first.timestamp());
+        let is_straggler = is_by_datagram && agent.is_extended();
         let Some(bus) = agent.bus(channel) else {
             self.counters.received += 1;
             self.counters.unroutable += 1;
             return message.len();
         };
         let (length, count) = FrameView::plain_run(messages, channel);
+        let run = Run {
+            bytes: &messages[..length],
+            count,
+            channel,
+            writer: None,
+            is_straggler,
+            is_by_datagram,
+            timestamp,
+        };
         if count > 0 {
-            self.deliver(
-                bus,
-                &Run { bytes: &messages[..length], count, channel, writer: None, is_straggler },
-            );
-            self.bridge(bus, id, &messages[..length]);
+            if self.deliver(bus, &run) {
+                self.bridge(bus, id, run.bytes);
+            }
             return length;
         }
 
@@ -56,17 +69,22 @@ impl Core {
             Origin::NONE,
         ));
         let client = if let Some(Writer::Client(client)) = writer { Some(client) } else { None };
-        self.deliver(bus, &Run { bytes: clean.bytes(), count: 1, channel, writer: client, is_straggler });
+        let is_in_order = self.deliver(bus, &Run { bytes: clean.bytes(), count: 1, writer: client, ..run });
         // An echo whose writer is unknown may be a bridge's.
         let is_native = writer.is_some() || !route.is_echo() && route.origin() == Origin::NONE;
-        if is_native && !is_bridged && !first.is_error() {
+        if is_in_order && is_native && !is_bridged && !first.is_error() {
             self.bridge(bus, id, clean.bytes());
         }
         message.len()
     }
 
-    fn deliver(&mut self, bus: InterfaceId, run: &Run<'_>) {
-        let Some(bus) = self.buses.get_mut(bus) else { return };
+    /// Tells whether the frames came in order. If not, lossy readers have later ones, and are told of a loss.
+    fn deliver(&mut self, id: InterfaceId, run: &Run<'_>) -> bool {
+        let Some(bus) = self.buses.get_mut(id) else { return false };
+        let is_late = bus
+            .attachment
+            .as_mut()
+            .is_some_and(|attachment| attachment.handover.is_overtaken(run.is_by_datagram, run.timestamp));
         bus.frames += run.count as u64;
         self.counters.received += run.count as u64;
         if bus.subscribers.is_empty() && bus.bridges.is_empty() {
@@ -80,24 +98,32 @@ impl Core {
                 continue;
             };
             let is_own = run.writer == Some(subscriber);
-            if is_own && open.suppress_echo || run.is_straggler && open.reliable {
+            let is_out_of_turn =
+                if open.reliable { run.is_straggler || is_late && run.is_by_datagram } else { is_late };
+            if is_own && open.suppress_echo || is_out_of_turn {
                 continue;
             }
             let target =
                 (Flow::of(subscriber.channel, open.reliable), (!open.reliable).then_some(lossy_expiry));
             if run.count > 1 && open.filters.is_empty() {
                 push(&mut peer.outbox, target, run.bytes, run.count, run.channel);
+                self.counters.offered += run.count as u64;
                 continue;
             }
             for message in wire::messages(run.bytes) {
                 if FrameView::parse(message).is_ok_and(|frame| open.wants(frame.word(), frame.is_error())) {
                     let copy = push(&mut peer.outbox, target, message, 1, run.channel);
+                    self.counters.offered += 1;
                     if is_own && marks_own {
                         FrameView::set_flags(copy, frame_flag::OWN);
                     }
                 }
             }
         }
+        if is_late {
+            self.lose_uplink(id, LossReason::Network, false, run.count as u64);
+        }
+        !is_late
     }
 }
 
