@@ -1,1 +1,80 @@
-//! Hub, agents and clients on a virtual clock.
+//! The real hub, agent and client cores on a virtual clock, joined by links in memory.
+//!
+//! `chaos` tells a random story for each seed, `hazards` a few chosen ones, and `ledger` checks them all.
+//! `CANHUB_SEED` is the first seed and `CANHUB_SEEDS` how many to play:
+//!
+//! ```text
+//! CANHUB_SEED=1000 CANHUB_SEEDS=500 cargo test --lib simulation::any_story
+//! ```
+
+mod agent;
+mod chaos;
+mod client;
+mod hazards;
+mod hub;
+mod ledger;
+mod link;
+mod network;
+mod world;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+const TICK: Duration = Duration::from_millis(4);
+const MAX_AGE: Duration = crate::net::DEFAULT_MAX_FRAME_AGE;
+const DEFAULT_SEEDS: u64 = 24;
+/// Later seeds that have shown a fault. They tell the same story only while `chaos` stays as it is.
+const REGRESSIONS: [u64; 1] = [452];
+
+/// A run in which one of these never happens proves too little.
+const MUST_HAPPEN: [&str; 20] = [
+    "bus busy",
+    "bus_overrun",
+    "channel resumed",
+    "denied",
+    "frame bridged",
+    "frame of a 63rd writer",
+    "frame received",
+    "loss told",
+    "lossy frame written",
+    "network",
+    "not_fd",
+    "offline",
+    "own echo",
+    "peer expelled",
+    "reliable channel complete",
+    "reliable channel failed",
+    "reliable frame written",
+    "stale",
+    "wall clock stepped",
+    "writer paused",
+];
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+#[test]
+fn any_story_keeps_every_promise() {
+    let first = setting("CANHUB_SEED");
+    let count = setting("CANHUB_SEEDS").unwrap_or(if first.is_some() { 1 } else { DEFAULT_SEEDS });
+    let (mut tally, mut failed) = (BTreeMap::<&str, u64>::new(), Vec::new());
+    let regressions = REGRESSIONS.into_iter().filter(|_| first.is_none());
+    for seed in (0..count).map(|index| first.unwrap_or(0).wrapping_add(index)).chain(regressions) {
+        match std::panic::catch_unwind(|| chaos::play(seed)) {
+            Ok(ledger) => {
+                ledger.tally.into_iter().for_each(|(what, times)| *tally.entry(what).or_default() += times)
+            }
+            Err(_) => {
+                eprintln!("to repeat that, set CANHUB_SEED={seed}");
+                failed.push(seed);
+            }
+        }
+    }
+    println!("{tally:?}");
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
+    if count >= DEFAULT_SEEDS {
+        let missing: Vec<_> = MUST_HAPPEN.into_iter().filter(|what| tally.get(what) <= Some(&0)).collect();
+        assert!(missing.is_empty(), "these never happened: {missing:?}");
+    }
+}
