@@ -1,1 +1,93 @@
-//! Entry points for the fuzzer.
+//! The fuzzer's targets: every parser of ours, and the three protocol cores. `scripts/fuzz.sh` runs them.
+
+mod cores;
+mod script;
+
+use std::fmt::{Debug, Display};
+use std::str::FromStr;
+
+// Whatever links the instrumented library needs the fuzzer's hooks.
+#[cfg(fuzzing)]
+use libfuzzer_sys as _;
+
+use crate::can::{Filter, Frame};
+use crate::client::{BusName, BusRef, Endpoint, Fingerprint};
+#[cfg(feature = "full")]
+use crate::gateway;
+use crate::{adapter, agent, can, net, wire};
+
+/// Takes any bytes, and panics only on a fault of ours.
+pub type Target = fn(&[u8]);
+
+/// Each has its seeds in the folder of its name under `tests/fuzz/seeds`.
+pub const TARGETS: &[(&str, Target)] = &[
+    ("agent", cores::agent),
+    ("cannelloni", adapter::cannelloni::codec::fuzz),
+    ("client", cores::client),
+    ("dbc", can::dbc::fuzz),
+    #[cfg(feature = "full")]
+    ("fabric", gateway::fabric::line::fuzz),
+    ("framer", wire::fuzz),
+    #[cfg(feature = "full")]
+    ("hpfeeds", gateway::hpfeeds::packet::fuzz),
+    ("hub", cores::hub),
+    #[cfg(feature = "full")]
+    ("intel-hex", gateway::nocan::intel_hex::fuzz),
+    ("isotp", can::isotp::fuzz),
+    ("known-hubs", net::trust::fuzz),
+    #[cfg(feature = "full")]
+    ("liquidcan", gateway::liquidcan::message::fuzz),
+    ("log", can::log::fuzz),
+    #[cfg(feature = "full")]
+    ("nocan-event", gateway::nocan::event::fuzz),
+    #[cfg(feature = "full")]
+    ("nocan-message", gateway::nocan::message::fuzz),
+    ("notation", notation),
+    ("socketcand", adapter::socketcand::connection::fuzz),
+    #[cfg(feature = "full")]
+    ("topic", gateway::bus::topic::fuzz),
+];
+
+/// What users type: frames, filters, URLs, names and fingerprints.
+fn notation(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    reads_back::<Frame>(&text);
+    reads_back::<Filter>(&text);
+    reads_back::<Endpoint>(&text);
+    reads_back::<BusName>(&text);
+    reads_back::<BusRef>(&text);
+    reads_back::<Fingerprint>(&text);
+    let _ = text.parse::<agent::BusSpec>();
+}
+
+fn reads_back<T: FromStr + Display + Debug + PartialEq>(text: &str) {
+    if let Ok(value) = text.parse::<T>() {
+        let written = value.to_string();
+        assert_eq!(written.parse().ok(), Some(value), "{text:?} was written as {written:?}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// What the fuzzer has found is kept among the seeds.
+    #[test]
+    fn every_target_has_seeds_and_survives_them() {
+        for (name, target) in TARGETS {
+            let folder = format!("{}/tests/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"));
+            for seed in std::fs::read_dir(&folder).expect(&folder) {
+                target(&std::fs::read(seed.unwrap().path()).unwrap());
+            }
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn no_script_upsets_a_core(input in proptest::collection::vec(any::<u8>(), 0..600)) {
+            [cores::hub, cores::agent, cores::client].iter().for_each(|target| target(&input));
+        }
+    }
+}
