@@ -62,7 +62,6 @@ impl Help {
 }
 
 #[test]
-#[ignore = "`canhub sim` has no help yet"]
 fn every_command_describes_everything_and_has_an_example() {
     let all = all_help();
     assert!(all.iter().any(|help| help.command == "canhub admin acl add"));

@@ -82,6 +82,8 @@ fn cover_every_edge_of_a_gateway() {
         "http = '0'\nconnect = '{}'\n\
          [[can]]\nbus = 'truck/can0'\n\
          [[can]]\nbus = 'absent/can0'\n\
+         [[liquidcan]]\nname = 'stand'\nbus = 'absent/can1'\n\
+         [[nocan]]\nname = 'house'\nbus = 'absent/can2'\nlisten = '127.0.0.1:0'\ntoken = 'for tests'\n\
          [[fabric]]\nlisten = 'link.sock'\nnode = 'here'\npeer = 'there'\n\
          [mqtt]\nbroker = '{}'\nexport = ['can/#']\n{}",
         hub.url("unix"),
