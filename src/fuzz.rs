@@ -12,9 +12,9 @@ use libfuzzer_sys as _;
 
 use crate::can::{Filter, Frame};
 use crate::client::{BusName, BusRef, Endpoint, Fingerprint};
-#[cfg(feature = "full")]
-use crate::gateway;
 use crate::{adapter, agent, can, net, wire};
+#[cfg(feature = "full")]
+use crate::{gateway, status};
 
 /// Takes any bytes, and panics only on a fault of ours.
 pub type Target = fn(&[u8]);
@@ -30,6 +30,8 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("framer", wire::fuzz),
     #[cfg(feature = "full")]
     ("hpfeeds", gateway::hpfeeds::packet::fuzz),
+    #[cfg(feature = "full")]
+    ("http", status::request::fuzz),
     ("hub", cores::hub),
     #[cfg(feature = "full")]
     ("intel-hex", gateway::nocan::intel_hex::fuzz),

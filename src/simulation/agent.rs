@@ -15,7 +15,7 @@ use crate::wire::extension::LossReason;
 
 pub(super) const BUSES_PER_AGENT: usize = 2;
 /// Frames of other nodes that the kernel keeps for an agent that is not reading.
-const RECEIVE_BUFFER_FRAMES: usize = 64;
+pub(super) const RECEIVE_BUFFER_FRAMES: usize = 64;
 
 pub(super) struct Bus {
     id: BusId,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::agent::RECEIVE_BUFFER_FRAMES;
 use super::ledger::{BusId, Purpose};
 use super::link::{Path, Side};
 use super::world::{World, grant};
@@ -128,6 +129,16 @@ fn nothing_queued_for_one_connection_is_replayed_on_the_next() {
     world.hub.restart(&mut world.network, &mut world.ledger);
     let ledger = world.finish();
     assert_eq!((ledger.carried(BUS), ledger.tally["reliable channel failed"]), (0, 1));
+}
+
+#[test]
+fn a_kernel_overrun_fails_a_reliable_reader_and_is_told_to_a_lossy_one() {
+    let mut world = world(Transport::Quic);
+    let (lossy, _) = (open(&mut world, 0, LOSSY), open(&mut world, 1, RELIABLE));
+    (0..RECEIVE_BUFFER_FRAMES + 5).for_each(|_| world.hear(BUS));
+    world.wait(SECOND);
+    assert_eq!(world.clients[0].core.status(lossy).unwrap().lost_incoming, 5);
+    assert_eq!(world.finish().tally["reliable channel failed"], 1);
 }
 
 #[test]

@@ -240,3 +240,17 @@ impl Core {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hub_that_promises_more_rows_and_gives_none_is_not_asked_for_ever() {
+        let (mut core, now) = (Core::new(String::new(), None), Instant::now());
+        core.request_list();
+        core.handle_connected(now);
+        core.handle_page(&[], true, now);
+        assert_eq!(core.take_listing(), Some(Vec::new()));
+    }
+}
