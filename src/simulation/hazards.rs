@@ -142,6 +142,19 @@ fn a_kernel_overrun_fails_a_reliable_reader_and_is_told_to_a_lossy_one() {
 }
 
 #[test]
+fn a_lone_writer_is_told_of_datagrams_lost_beyond_the_hub() {
+    let path = Path { loss: 0.2, ..Path::clean(Transport::Quic) };
+    let mut world = World::new(Rng::with_seed(1), &[path], &[Path::clean(Transport::Tcp)]);
+    let (channel, mut sent) = (open(&mut world, 0, LOSSY), 0);
+    world.wait(SECOND);
+    world.run(SECOND, |world| sent += send(world, 0, channel, 1));
+    world.wait(SECOND);
+    let lost = world.clients[0].core.status(channel).unwrap().lost_outgoing as usize;
+    assert!(lost > 0);
+    assert_eq!(lost + world.finish().carried(BUS), sent);
+}
+
+#[test]
 fn a_reader_that_never_reads_harms_no_other() {
     let mut world = world(Transport::Tcp);
     let [deaf, keen] = [0, 1].map(|client| open(&mut world, client, LOSSY));

@@ -307,7 +307,7 @@ impl Ledger {
 
     /// After a calm: a channel must be online if it can be, and have had every frame or word of its loss.
     ///
-    /// A lossy writer is told of its losses only if `knows_writers`: nobody can tell whose a lost datagram was.
+    /// A lossy writer is told of its losses only if `knows_writers`: among several, whose it was may be unknown.
     pub(super) fn settle(&mut self, id: TapId, is_online: bool, knows_writers: bool) {
         let may_read = self.access(self.taps[id.0].key, self.taps[id.0].bus).read;
         let tap = &self.taps[id.0];

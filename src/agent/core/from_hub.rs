@@ -45,7 +45,7 @@ impl Core {
             Arrival::LaneFinished(channel) if follows_lanes => self.set_reliable(channel, false, now),
             Arrival::LaneOpened(_) | Arrival::LaneFinished(_) => {}
             Arrival::Gap(channel, frames) => {
-                // Whose they were is not known, so the hub counts them and can tell no writer.
+                // Whose they were is not known here.
                 let (reason, flags) = (LossReason::Network as u8, LossReport::INJECTED);
                 session.losses.add(LossReport {
                     channel,

@@ -166,6 +166,7 @@ impl Origins {
         stage: Stage,
         frames: u64,
     ) -> Vec<(Writer, u64)> {
+        let origin = if origin == Origin::NONE { self.sole_writer() } else { origin };
         if let Some(lease) = self.lease_of(origin) {
             lease.in_flight = lease.in_flight.saturating_sub(frames);
             return vec![(lease.writer.clone(), frames)];
@@ -180,6 +181,15 @@ impl Origins {
                     .collect()
             }
             Stage::Sent => self.blame_guests(reliable, frames),
+        }
+    }
+
+    /// A lost datagram has no token. Its writer is known all the same while no other awaits an echo.
+    fn sole_writer(&self) -> Origin {
+        let mut busy = (1..).zip(&self.leases).filter(|(_, lease)| lease.in_flight > 0);
+        match (busy.next(), busy.next()) {
+            (Some((token, _)), None) if self.sent.is_empty() => Origin(token),
+            _ => Origin::NONE,
         }
     }
 
