@@ -106,6 +106,7 @@ impl Edge for Network {
     /// What readers last hear is that nobody watches over the nodes any more.
     fn stop(&mut self, now: Instant) {
         self.server.bus_lost();
+        self.topics.expect_silence();
         self.topics.relay_events(&mut self.server, now);
     }
 }

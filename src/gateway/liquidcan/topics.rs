@@ -104,6 +104,11 @@ impl Topics {
         }
     }
 
+    /// Keeps the log from warning that the nodes go offline.
+    pub(super) fn expect_silence(&mut self) {
+        self.online = 0;
+    }
+
     fn node_topic(&self, node: NodeId) -> Topic {
         self.root.child(node.to_string())
     }

@@ -6,22 +6,19 @@ use crate::gateway::rig::folder_with;
 use crate::harness::{Hub, Process, Tap, canhub, project_path, run};
 
 pub const BUS: &str = "rig/can0";
+/// On a busy test machine a command on a lossy channel would otherwise be dropped as late.
+const PATIENT: [&str; 2] = ["--max-frame-age", "5000"];
 
 pub struct Bench {
     agent: Process,
-    hub: Hub,
+    pub hub: Hub,
 }
 
 impl Bench {
     pub fn start() -> Self {
-        let hub = Hub::start();
+        let hub = Hub::with_flags(&PATIENT);
         hub.allow_writing();
-        Self { agent: hub.agent("unix", "rig", &["can0=virtual"]), hub }
-    }
-
-    /// Where a gateway connects.
-    pub fn url(&self) -> &str {
-        self.hub.url("quic")
+        Self { agent: agent(&hub), hub }
     }
 
     /// Takes the bus away.
@@ -31,7 +28,7 @@ impl Bench {
 
     pub fn plug_in(&mut self) {
         self.hub.await_admin(&["agents"], |agents| !agents.to_string().contains("rig"));
-        self.agent = self.hub.agent("unix", "rig", &["can0=virtual"]);
+        self.agent = agent(&self.hub);
     }
 
     /// `canhub sim`, once it has reached the bus.
@@ -48,6 +45,10 @@ impl Bench {
         let filters: Vec<_> = filters.iter().map(|filter| filter.parse().unwrap()).collect();
         self.hub.open("unix", BUS, OpenOptions::new().reliable(true).filters(&filters))
     }
+}
+
+fn agent(hub: &Hub) -> Process {
+    hub.agent("unix", "rig", &[&PATIENT[..], &["can0=virtual"]].concat())
 }
 
 /// Checks that the configuration on a page of the manual is valid, and that each mistake (a text, what

@@ -16,7 +16,10 @@ use crate::harness::{Process, Signal, canhub, eventually, run};
 const SET: &str = "liquidcan/stand/2/set";
 
 fn section(bench: &Bench, settings: &str) -> String {
-    format!("connect = '{}'\n[[liquidcan]]\nname = 'stand'\nbus = '{BUS}'\n{settings}\n", bench.url())
+    format!(
+        "connect = '{}'\n[[liquidcan]]\nname = 'stand'\nbus = '{BUS}'\n{settings}\n",
+        bench.hub.url("quic")
+    )
 }
 
 fn await_online(gateway: &Gateway, online: bool) -> Value {
@@ -42,6 +45,7 @@ fn await_unbroken_samples(watch: &Process, nodes: usize, count: usize) {
 fn a_full_bus_registers_at_once_loses_no_telemetry_and_keeps_its_heartbeats() {
     let bench = Bench::start();
     let gateway = Gateway::start(&section(&bench, "heartbeat_ms = 250\nmissed_heartbeats = 40"));
+    gateway.await_counter("liquidcan stand", "/bus_online", 1);
     let mut heartbeats = bench.tap(&["03E"]);
     let watch = gateway.watch("liquidcan/stand/+/field/sample");
     let stand = bench.sim("liquidcan", &["--nodes", "29", "--rate", "100"]);
@@ -141,6 +145,17 @@ fn a_network_is_read_only_unless_it_says_otherwise_and_warns_of_another_protocol
     bench.tap(&["7FF"]).send(&["3C1##00100000100000002000000456e67696e65".parse().unwrap()]);
     statuses.await_stdout("its protocol hash 00000002 differs from node 2's 00010500");
     gateway.process.await_log("its protocol hash 00000002 differs");
+}
+
+#[test]
+fn a_gateway_that_may_not_write_says_so_and_starts_once_it_may() {
+    let bench = Bench::start();
+    bench.hub.admin(&["acl", "delete", "*", "*/*"]);
+    let (gateway, stand) = (Gateway::start(&section(&bench, "")), bench.sim("liquidcan", &[]));
+    gateway.process.await_log("write denied on rig/can0");
+    bench.hub.allow_writing();
+    stand.await_log("node 2 has heartbeats");
+    assert_eq!(gateway.process.stderr().matches("write denied").count(), 1);
 }
 
 #[test]

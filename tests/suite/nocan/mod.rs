@@ -22,10 +22,15 @@ struct House {
 
 impl House {
     fn start(settings: &str) -> Self {
+        Self::over("quic", settings)
+    }
+
+    fn over(scheme: &str, settings: &str) -> Self {
         let bench = Bench::start();
         let section =
             format!("[[nocan]]\nname = 'house'\nbus = '{BUS}'\nlisten = '127.0.0.1:0'\ntoken = '{TOKEN}'");
-        let gateway = Gateway::start(&format!("connect = '{}'\n{section}\n{settings}\n", bench.url()));
+        let gateway =
+            Gateway::start(&format!("connect = '{}'\n{section}\n{settings}\n", bench.hub.url(scheme)));
         gateway.await_counter("nocan house", "/bus_online", 1);
         Self { gateway, bench }
     }
@@ -189,7 +194,8 @@ fn addresses_and_channels_outlive_the_gateway() {
 
 #[test]
 fn a_whole_flash_is_uploaded_and_downloaded_byte_for_byte() {
-    let (house, image) = (House::start("writable = true"), firmware(248 << 10));
+    // It takes 20,000 round trips, so they are kept cheap.
+    let (house, image) = (House::over("unix", "writable = true"), firmware(248 << 10));
     let nodes = house.nodes(1, &[]);
     house.save("up.hex", &image);
     let crc = format!("CRC-32 {:08x}", crc32fast::hash(&image.to_bytes()));
