@@ -84,8 +84,13 @@ impl Link {
         socket.register(poll.0, poll.1)?;
         let mut id = [0; 8];
         boring::rand::rand_bytes(&mut id).map_err(io::Error::other)?;
-        let quic =
-            quiche::connect(None, &quiche::ConnectionId::from_ref(&id), socket.local(), address, config)?;
+        let quic = quiche::connect_with_buffer_factory(
+            None,
+            &quiche::ConnectionId::from_ref(&id),
+            socket.local(),
+            address,
+            config,
+        )?;
         let connection = QuicConnection::new(quic, socket.clone(), Instant::now());
         let carrier = QuicCarrier {
             connection,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::chunk::Connection;
 use super::datagrams::Sequences;
 use super::lanes::{CONTROL_STREAM, Lanes};
 use super::{MAX_PACKET_BYTES, MIN_PACKET_BYTES};
@@ -23,9 +24,13 @@ const PACKET_OVERHEAD_BYTES: usize = 64;
 const DATAGRAM_OVERHEAD_BYTES: usize = 3;
 /// After this many lost packets, large ones may be the cause, and they are given up.
 const LOSSES_BEFORE_SMALL_PACKETS: usize = 4;
+/// 256 frames at most.
+const FOREIGN_BURST_BYTES: usize = 5120;
+/// On a long path the burst has to grow, or the stream could not keep up with a 1 Mbit/s bus.
+const FULL_BUS_BYTES_PER_MS: usize = 300;
 
 pub(crate) struct QuicConnection {
-    quic: quiche::Connection,
+    quic: Connection,
     socket: Arc<Udp>,
     lanes: Lanes,
     sequences: Sequences,
@@ -42,7 +47,7 @@ pub(crate) struct QuicConnection {
 }
 
 impl QuicConnection {
-    pub(crate) fn new(quic: quiche::Connection, socket: Arc<Udp>, now: Instant) -> Self {
+    pub(crate) fn new(quic: Connection, socket: Arc<Udp>, now: Instant) -> Self {
         Self {
             lanes: Lanes::new(quic.is_server()),
             quic,
@@ -170,6 +175,7 @@ impl QuicConnection {
     /// Writes the packets that must go now.
     pub(crate) fn transmit(&mut self, packets: &mut Packets) {
         if std::mem::take(&mut self.must_send) {
+            self.lanes.send_ends(&mut self.quic, self.packed);
             while self.write_packet(packets) {}
             // Whatever was to be acknowledged has been, unless congestion control forbids even that.
             (self.ack_due, self.unacknowledged_bytes) = (None, 0);
@@ -197,6 +203,19 @@ impl QuicConnection {
         packets.commit(length, path.from, path.to);
         (self.ack_due, self.unacknowledged_bytes) = (None, 0);
         true
+    }
+
+    /// How much a reliable stream may have unacknowledged.
+    ///
+    /// When a lost packet is made good, all that followed it reaches the reader at once. Upstream's client
+    /// library takes that into a ring of 512 frames and overwrites the rest, so other programs get small bursts.
+    fn outstanding_limit(&self) -> usize {
+        if self.packed || !self.quic.is_server() {
+            return usize::MAX;
+        }
+        let round_trip =
+            self.quic.path_stats().find(|path| path.active).and_then(|path| path.min_rtt).unwrap_or_default();
+        FOREIGN_BURST_BYTES.max(round_trip.as_millis() as usize * FULL_BUS_BYTES_PER_MS)
     }
 
     fn datagram_room(&self) -> usize {
@@ -278,7 +297,10 @@ impl Sink for QuicSink<'_> {
         let connection = &mut *self.connection;
         let taken = match lane {
             Lane::Main => connection.quic.stream_send(CONTROL_STREAM, offer, false).unwrap_or(0),
-            Lane::Reliable(channel) => connection.lanes.send(&mut connection.quic, channel, offer),
+            Lane::Reliable(channel) => {
+                let limit = connection.outstanding_limit();
+                connection.lanes.send(&mut connection.quic, channel, offer, limit)
+            }
             Lane::Datagrams => connection.send_datagrams(offer, self.packets),
         };
         connection.must_send |= lane != Lane::Datagrams;
@@ -299,7 +321,7 @@ impl Sink for QuicSink<'_> {
     }
 
     fn finish_lane(&mut self, channel: Channel) {
-        self.connection.lanes.finish(&mut self.connection.quic, channel);
+        self.connection.lanes.finish(channel);
         self.connection.must_send = true;
     }
 }

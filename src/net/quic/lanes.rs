@@ -1,5 +1,6 @@
 //! The streams of a QUIC connection: control on stream 0, and one more for each reliable channel.
 
+use super::chunk::{Connection, Outstanding};
 use crate::net::{Arrival, Inbound, Lane, LinkError};
 use crate::wire::{Channel, Framer, messages};
 
@@ -10,13 +11,22 @@ pub(super) const MAX_STREAMS: u64 = 40;
 const STREAM_ID_STEP: u64 = 4;
 const READ_BYTES: usize = 16 << 10;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Writing {
+    Open,
+    /// The end is yet to be sent.
+    Ending,
+    Ended,
+}
+
 struct Stream {
     id: u64,
     /// Unknown until the opener's first byte has come.
     channel: Option<Channel>,
     framer: Framer,
     reading: bool,
-    writing: bool,
+    writing: Writing,
+    outstanding: Outstanding,
 }
 
 pub(super) struct Lanes {
@@ -50,7 +60,7 @@ impl Lanes {
 
     pub(super) fn read_control(
         &mut self,
-        quic: &mut quiche::Connection,
+        quic: &mut Connection,
         inbound: &mut Inbound,
     ) -> Result<(), LinkError> {
         let ended = read_stream(quic, CONTROL_STREAM, Lane::Main, &mut self.control, inbound)?;
@@ -59,14 +69,12 @@ impl Lanes {
 
     pub(super) fn read_reliable(
         &mut self,
-        quic: &mut quiche::Connection,
+        quic: &mut Connection,
         inbound: &mut Inbound,
     ) -> Result<(), LinkError> {
         for id in quic.readable().filter(|&id| id != CONTROL_STREAM) {
             if let Err(place) = self.streams.binary_search_by_key(&id, |stream| stream.id) {
-                let stream =
-                    Stream { id, channel: None, framer: Framer::default(), reading: true, writing: true };
-                self.streams.insert(place, stream);
+                self.streams.insert(place, Stream::new(id, None));
             }
         }
         for index in 0..self.streams.len() {
@@ -84,36 +92,42 @@ impl Lanes {
                 stream.reading = false;
                 // The hub decides when a lane ends, and the other end follows.
                 if !quic.is_server() {
-                    stream.finish(quic);
+                    stream.finish();
                 }
                 if !self.streams[index + 1..].iter().any(|later| later.channel == Some(channel)) {
                     inbound.arrivals.push(Arrival::LaneFinished(channel));
                 }
             }
         }
-        self.forget_ended();
         Ok(())
     }
 
-    fn forget_ended(&mut self) {
-        self.streams.retain(|stream| stream.reading || stream.writing);
+    /// Sends the ends that are due, and forgets the streams that have ended both ways.
+    ///
+    /// quiche forgets a stream whose data is all acknowledged, and does not resend a lost end that came without
+    /// any. So between our own programs the end carries a spare byte, which is too short to be read as a message.
+    pub(super) fn send_ends(&mut self, quic: &mut Connection, is_ours: bool) {
+        for stream in self.streams.iter_mut().filter(|stream| stream.writing == Writing::Ending) {
+            // Any other error means that the peer has stopped the stream already.
+            if quic.stream_send(stream.id, if is_ours { &[0] } else { &[] }, true) != Err(quiche::Error::Done)
+            {
+                stream.writing = Writing::Ended;
+            }
+        }
+        self.streams.retain(|stream| stream.reading || stream.writing != Writing::Ended);
     }
 
     fn writable(&mut self, channel: Channel) -> Option<&mut Stream> {
-        self.streams.iter_mut().find(|stream| stream.writing && stream.channel == Some(channel))
+        self.streams
+            .iter_mut()
+            .find(|stream| stream.writing == Writing::Open && stream.channel == Some(channel))
     }
 
-    pub(super) fn open(&mut self, quic: &mut quiche::Connection, channel: Channel) -> bool {
+    pub(super) fn open(&mut self, quic: &mut Connection, channel: Channel) -> bool {
         if quic.stream_send(self.next_id, &[channel.0], false) != Ok(1) {
             return false;
         }
-        let stream = Stream {
-            id: self.next_id,
-            channel: Some(channel),
-            framer: Framer::default(),
-            reading: true,
-            writing: true,
-        };
+        let stream = Stream::new(self.next_id, Some(channel));
         let place = self.streams.partition_point(|other| other.id < stream.id);
         self.streams.insert(place, stream);
         self.next_id += STREAM_ID_STEP;
@@ -121,29 +135,48 @@ impl Lanes {
     }
 
     /// Sends the whole frames that there is room for, which is none before the stream exists.
-    pub(super) fn send(&mut self, quic: &mut quiche::Connection, channel: Channel, frames: &[u8]) -> usize {
+    pub(super) fn send(
+        &mut self,
+        quic: &mut Connection,
+        channel: Channel,
+        frames: &[u8],
+        outstanding_limit: usize,
+    ) -> usize {
         let Some(stream) = self.writable(channel) else { return 0 };
-        let length = match quic.stream_capacity(stream.id) {
+        let allowed = outstanding_limit.saturating_sub(stream.outstanding.bytes());
+        let length = match quic.stream_capacity(stream.id).map(|room| room.min(allowed)) {
             Ok(room) if room >= frames.len() => frames.len(),
             Ok(room) => messages(&frames[..room]).map(<[u8]>::len).sum(),
             Err(_) => {
-                stream.writing = false;
+                stream.writing = Writing::Ended;
                 0
             }
         };
-        if length == 0 { 0 } else { quic.stream_send(stream.id, &frames[..length], false).unwrap_or(0) }
+        if length == 0 {
+            return 0;
+        }
+        quic.stream_send_zc(stream.id, stream.outstanding.track(&frames[..length]), false)
+            .map_or(0, |(sent, _)| sent)
     }
 
-    pub(super) fn finish(&mut self, quic: &mut quiche::Connection, channel: Channel) {
-        if let Some(stream) = self.writable(channel) {
-            stream.finish(quic);
-        }
-        self.forget_ended();
+    pub(super) fn finish(&mut self, channel: Channel) {
+        self.writable(channel).into_iter().for_each(Stream::finish);
     }
 }
 
 impl Stream {
-    fn read_channel(&mut self, quic: &mut quiche::Connection, inbound: &mut Inbound) {
+    fn new(id: u64, channel: Option<Channel>) -> Self {
+        Self {
+            id,
+            channel,
+            framer: Framer::default(),
+            reading: true,
+            writing: Writing::Open,
+            outstanding: Outstanding::default(),
+        }
+    }
+
+    fn read_channel(&mut self, quic: &mut Connection, inbound: &mut Inbound) {
         let mut first = [0];
         match quic.stream_recv(self.id, &mut first) {
             Ok((1, ended)) => {
@@ -154,29 +187,28 @@ impl Stream {
                     self.reading = false;
                     inbound.arrivals.push(Arrival::LaneFinished(channel));
                     if !quic.is_server() {
-                        self.finish(quic);
+                        self.finish();
                     }
                 }
             }
             Ok((_, false)) | Err(quiche::Error::Done) => {}
             Ok(_) | Err(_) => {
                 self.reading = false;
-                self.finish(quic);
+                self.finish();
             }
         }
     }
 
-    fn finish(&mut self, quic: &mut quiche::Connection) {
-        if std::mem::take(&mut self.writing) {
-            // This fails only if the peer has stopped the stream already.
-            let _ = quic.stream_send(self.id, &[], true);
+    fn finish(&mut self) {
+        if self.writing == Writing::Open {
+            self.writing = Writing::Ending;
         }
     }
 }
 
 /// Reads all that a stream holds, which its window bounds. Tells whether it has ended.
 fn read_stream(
-    quic: &mut quiche::Connection,
+    quic: &mut Connection,
     id: u64,
     lane: Lane,
     framer: &mut Framer,

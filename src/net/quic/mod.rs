@@ -2,11 +2,13 @@
 //!
 //! quiche reads `Instant::now`, so the times in this module are that clock's and not `base::clock`'s.
 
+mod chunk;
 mod config;
 mod connection;
 mod datagrams;
 mod lanes;
 
+pub(super) use chunk::Connection;
 pub(super) use config::config;
 pub(super) use connection::QuicConnection;
 #[cfg(any(test, fuzzing))]

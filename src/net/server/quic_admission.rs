@@ -9,7 +9,7 @@ use ring::hmac;
 
 use super::{HANDSHAKE_LIMIT, MAX_HANDSHAKES};
 use crate::net::Packets;
-use crate::net::quic::MIN_PACKET_BYTES;
+use crate::net::quic::{Connection, MIN_PACKET_BYTES};
 use crate::net::udp::Udp;
 
 pub(super) const ID_BYTES: usize = 16;
@@ -21,7 +21,7 @@ const TAG_BYTES: usize = 32;
 pub(super) type LocalId = [u8; ID_BYTES];
 
 pub(super) enum Verdict {
-    Accept(LocalId, Box<quiche::Connection>),
+    Accept(LocalId, Box<Connection>),
     /// A Retry has been sent.
     ProveAddress,
     Ignore,
@@ -82,7 +82,7 @@ impl Admission {
         if original.is_some() && header.dcid != our_id {
             return Verdict::Ignore;
         }
-        quiche::accept(
+        quiche::accept_with_buf_factory(
             &our_id,
             original.map(ConnectionId::from_ref).as_ref(),
             path.to,
