@@ -6,7 +6,7 @@ mod base;
 pub mod can;
 mod cli;
 pub mod client;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
 #[cfg(feature = "full")]

@@ -117,11 +117,9 @@ impl Client {
     /// The frames before that one have been sent.
     pub fn send(&mut self, channel: ChannelId, frames: &[Frame]) -> Result<(), Error> {
         let mut session = self.session();
-        let result = frames.iter().try_for_each(|frame| {
-            session.wait_for(Duration::MAX, |session| {
-                Some(session.send(channel, frame)).filter(|sent| *sent != Err(Error::Full))
-            })
-        });
+        let result = frames
+            .iter()
+            .try_for_each(|frame| send_when_there_is_room(&mut session, channel, frame, Duration::MAX));
         session.flush();
         result
     }
@@ -204,6 +202,18 @@ fn none_if_timed_out<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     }
 }
 
+fn send_when_there_is_room(
+    session: &mut Session,
+    channel: ChannelId,
+    frame: &Frame,
+    timeout: Duration,
+) -> Result<(), Error> {
+    let sent = session.wait_for(timeout, |session| {
+        Some(session.send(channel, frame)).filter(|sent| *sent != Err(Error::Full))
+    });
+    none_if_timed_out(sent)?.ok_or(Error::Full)
+}
+
 fn confirm(
     session: &mut Session,
     channel: ChannelId,
@@ -218,9 +228,7 @@ fn confirm(
         while let [frame, rest @ ..] = unsent
             && awaited(session).is_none_or(|(count, _)| count < CONFIRM_WINDOW)
         {
-            session.wait_for(timeout, |session| {
-                Some(session.send(channel, frame)).filter(|sent| *sent != Err(Error::Full))
-            })?;
+            send_when_there_is_room(session, channel, frame, timeout)?;
             session.awaited(channel).into_iter().for_each(|frames| frames.push_back(*frame));
             unsent = rest;
         }

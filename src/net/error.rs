@@ -9,6 +9,8 @@ use crate::wire::Oversized;
 pub(crate) enum LinkError {
     #[error("the connection was closed")]
     Closed,
+    #[error("it closed the connection without a word; check the scheme and the port")]
+    ClosedUnheard,
     #[error("the connection was closed: {0}")]
     ClosedWith(String),
     #[error("the other end has gone silent")]

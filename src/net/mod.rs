@@ -20,6 +20,8 @@ pub(crate) use endpoint::{Address, DEFAULT_PORT, DEFAULT_TCP_PORT, Transport};
 pub use endpoint::{Endpoint, ParseEndpointError};
 pub(crate) use error::LinkError;
 pub(crate) use freshness::{DEFAULT_MAX_FRAME_AGE, HubClock, StallWatch};
+#[cfg(any(test, fuzzing))]
+pub(crate) use quic::fuzz as fuzz_datagram;
 pub(crate) use udp::Packets;
 
 use crate::wire::{Channel, ReadBuffer};

@@ -13,6 +13,9 @@ const ANSWER_LIMIT: Duration = Duration::from_secs(7);
 /// Replies that the hub has not read.
 const MAX_CONTROL_BYTES: usize = 1 << 20;
 
+/// How a TLS server's answer to a plain HELLO begins. It happens to be a whole message too.
+const TLS_ALERT: [u8; 2] = [0x15, 0x03];
+
 /// Why a core gives up its connection.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Parting {
@@ -22,6 +25,8 @@ pub(crate) enum Parting {
     Silent,
     #[error("the hub sent a {0}; check that the URL names a can-hub hub")]
     Malformed(#[from] Malformed),
+    #[error("the port speaks TLS; change the scheme of the URL to tls://")]
+    SpeaksTls,
     #[error("{0}")]
     Other(String),
 }
@@ -75,6 +80,7 @@ impl Contact {
     pub(crate) fn handle(&mut self, message: &[u8], now: Instant) -> Result<(), Parting> {
         let answer = match wire::kind(message) {
             ErrorReport::KIND => return Err(ErrorReport::decode(message)?.into()),
+            _ if message.starts_with(&TLS_ALERT) => return Err(Parting::SpeaksTls),
             Ping::KIND if Ping::is_reply(message) => {
                 self.answers = true;
                 None

@@ -98,6 +98,8 @@ pub(crate) struct Dialer {
     /// The current endpoint's addresses that are yet to be tried.
     addresses: VecDeque<SocketAddr>,
     backoff: Duration,
+    /// Whether the present connection has brought any message.
+    has_heard: bool,
 }
 
 impl Dialer {
@@ -111,6 +113,7 @@ impl Dialer {
             current: 0,
             addresses: VecDeque::new(),
             backoff: FIRST_BACKOFF,
+            has_heard: false,
         })
     }
 
@@ -139,7 +142,12 @@ impl Dialer {
     /// Dials or reads, as is due.
     pub(crate) fn advance(&mut self, inbound: &mut Inbound, now: Instant) -> Option<News> {
         if let State::Connected(link) = &mut self.state {
-            return link.read(inbound).err().map(News::Ended);
+            let result = link.read(inbound);
+            self.has_heard |= !inbound.arrivals.is_empty();
+            return match result {
+                Err(LinkError::Closed) if !self.has_heard => Some(News::Ended(LinkError::ClosedUnheard)),
+                result => result.err().map(News::Ended),
+            };
         }
         let mut result = self.dial(inbound, now);
         while result.is_err() {
@@ -240,6 +248,7 @@ impl Dialer {
         let was_settled = matches!(self.state, State::Connected(_)) && now >= self.deadline;
         self.state = State::Resting;
         self.addresses.clear();
+        self.has_heard = false;
         if was_settled {
             self.backoff = FIRST_BACKOFF;
         } else if self.current + 1 < self.plan.endpoints.len() {
