@@ -53,4 +53,16 @@ need_python() {
   export CANHUB_PYTHON=$home/bin/python
 }
 
+# Puts promtool on the PATH. Its package is unpacked and not installed, which would start a server.
+need_promtool() {
+  local home=$target/promtool package=promtool
+  PATH=$PATH:$home/usr/bin
+  command -v promtool >/dev/null && return
+  command -v apt-get >/dev/null || fail "the tests need promtool, from Prometheus"
+  refresh_package_lists
+  apt-cache show $package 2>/dev/null | grep -q ^Filename || package=prometheus
+  mkdir -p "$home"
+  (cd "$home" && apt-get download -qq $package 2>/dev/null && dpkg-deb --extract ./*.deb . && rm ./*.deb)
+}
+
 command -v cargo >/dev/null || fail "Rust is not installed; get it with rustup"

@@ -3,7 +3,9 @@
 # With CANHUB_CORPUS naming a folder of public captures, the tests that read those run too.
 source "$(dirname "$0")/setup.sh"
 
-need_packages "${build_packages[@]}" can-utils mosquitto tmux
+need_packages "${build_packages[@]}" can-utils mosquitto tmux systemd man-db zsh fish
+command -v chromium >/dev/null || need_packages "$(grep -qs ^ID=ubuntu /etc/os-release && echo chromium-browser || echo chromium)"
+need_promtool
 need_python
 
 cargo test --locked

@@ -9,7 +9,7 @@ source "$(dirname "$0")/setup.sh"
 [[ $(uname -m) == x86_64 ]] || fail "the CAN kernel is set up for x86-64 only"
 need_packages qemu-system-x86 busybox-static cpio iproute2 kmod xz-utils zstd
 guest=${XDG_CACHE_HOME:-$HOME/.cache}/canhub/guest-1
-modules=(virtio_pci 9pnet_virtio 9p can-raw vcan kvaser_pci veth)
+modules=(virtio_pci 9pnet_virtio 9p can-raw vcan kvaser_pci sch_tbf)
 
 # The packages that hold the current kernel and its modules, which distributions split in their own ways.
 kernel_packages() {
