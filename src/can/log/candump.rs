@@ -112,7 +112,8 @@ pub(super) fn is_shell_line(line: &str) -> bool {
     let first = Words::new(line).next().unwrap_or_default();
     let is_prompt =
         ["$", "%", "PS"].contains(&first) || first.contains('@') && line.contains(['$', '#', '%']);
-    is_prompt || Words::new(line).take(4).any(|word| PROGRAMS.contains(&program(word)))
+    let is_command = Words::new(line).take(4).any(|word| PROGRAMS.contains(&program(word)));
+    (is_prompt || is_command) && split_stamp(line).is_none_or(|(stamp, _)| micros(stamp, SECONDS).is_none())
 }
 
 /// What `candump -e` puts under an error frame: `bus-off`, `controller-problem{rx-overflow}`.

@@ -95,6 +95,7 @@ fn a_bad_line_is_named_with_its_cause_and_reading_goes_on() {
         ("(1.0) can0 123#DEA", "pairs of hex digits"),
         ("(1.0) can0 123#DE AD", "more data follows"),
         ("(1.0) can0 123#DE R(1.1) can0 124#00", "more data follows"),
+        ("(1.0) canhub 123#0", "pairs of hex digits"),
         ("(1.0) can0 800#00", "a standard id ends at 7FF"),
         ("(1.0) can0", "found the end of the line"),
         ("(-1.0) can0 123#00", "expected a time"),

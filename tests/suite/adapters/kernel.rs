@@ -19,6 +19,13 @@ fn await_passage(interface: &str, frame: &str, dump: &Process) {
     });
 }
 
+fn await_listeners(count: usize) {
+    eventually("the sockets on vcan0", || {
+        let table = std::fs::read_to_string("/proc/net/can/rcvlist_all").unwrap();
+        (table.lines().filter(|line| line.trim_start().starts_with("vcan0")).count() >= count).then_some(())
+    });
+}
+
 #[test]
 #[ignore = "needs SocketCAN"]
 fn attach_mirrors_both_ways_without_a_loop_and_resumes() {
@@ -63,8 +70,11 @@ fn attach_reads_when_it_may_not_write_and_follows_its_interface() {
     shell("ip link add mirror0 mtu 72 up type vcan");
     mirror.await_log("mirror0 is back");
     let dump = candump("mirror0");
-    tap.confirm("124#BB");
-    dump.await_stdout("124#BB");
+    // Deleting an interface can stall the mirror for long enough that it drops the next frames as old.
+    eventually("a frame on the new interface", || {
+        tap.confirm("124#BB");
+        dump.stdout().contains("124#BB").then_some(())
+    });
     assert_eq!(next_frames(&mut tap, 2), ["123##1AA", "124#BB"]);
     shell("ip link delete mirror0");
 }
@@ -85,7 +95,9 @@ fn canplayer_plays_what_dump_has_recorded() {
     let (rig, scratch) = (Rig::start(), Scratch::new());
     let dump = rig.hub.client_online("unix", &["dump", "--format", "log", "--count", "7", BUS]);
     run(rig.hub.client("unix", &["play", BUS, &scratch.file("log", LOG)])).success();
-    let (recorded, listener) = (scratch.file("recorded", dump.finish().success()), candump("vcan0"));
+    let recorded = scratch.file("recorded", dump.finish().success());
+    let listener = Process::start(tool("candump -L vcan0"));
+    await_listeners(1);
     shell(&format!("canplayer -I {recorded} vcan0=can0"));
     listener.await_stdout(" 000#");
     assert_eq!(logged_frames(&listener.stdout().replace("##5", "##1").replace("##4", "##0")), frames(LOG));
@@ -96,14 +108,13 @@ fn canplayer_plays_what_dump_has_recorded() {
 fn candumps_screen_is_read_under_each_of_its_options() {
     let scratch = Scratch::new();
     let sent = format!(
-        "{}(1700000000.1) can0 20000004#0004000000000000\n(1700000000.1) can0 001#\n",
+        "{}(1700000000.100000) can0 20000004#0004000000000000\n(1700000000.100000) can0 001#\n",
         LOG.replace("##1", "##0")
     );
     let options = ["-ta -a", "-td -x", "-tz -S -a", "-tA -i", "-i -S -e", "-c -c -c -a -e -d", "-L -x"];
     let dumps =
         options.map(|options| Process::start(tool(&format!("candump -n 9 {options} vcan0,0:0,#FFFFFFFF"))));
-    let listeners = || std::fs::read_to_string("/proc/net/can/rcvlist_all").unwrap().matches("vcan0").count();
-    eventually("the sockets of candump", || (listeners() >= options.len()).then_some(()));
+    await_listeners(options.len());
     shell(&format!("canplayer -I {} vcan0=can0", scratch.file("log", &sent)));
     for dump in dumps {
         let screen = dump.finish().success();
