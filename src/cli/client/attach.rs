@@ -10,7 +10,8 @@ use crate::client::BusRef;
 #[argh(
     subcommand,
     name = "attach",
-    example = "sudo ip link add vcan0 mtu 72 up type vcan\n{command_name} truck42/can0 vcan0",
+    example = "{command_name} truck42/can0 vcan0",
+    note = "Make the interface first, with `sudo ip link add vcan0 mtu 72 up type vcan`.",
     note = "If this client may not write the bus, the mirror goes one way. It resumes by itself after an outage, \
             and what was sent meanwhile is dropped."
 )]

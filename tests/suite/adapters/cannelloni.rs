@@ -145,7 +145,8 @@ fn two_tunnels_join_two_buses_without_a_loop() {
     let (server, address) = rig.serve("unix", &["cannelloni", BUS, "--listen", "tcp://0"]);
     let url = format!("tcp://{address}");
     let client = Process::start(rig.hub.client("unix", &["cannelloni", "far/can0", "--peer", &url]));
-    [&server, &client].map(|end| end.await_log("is up"));
+    server.await_log("is up");
+    client.await_log("is up");
     let (mut near, mut far) = (rig.tap(), rig.hub.open("unix", "far/can0", OpenOptions::new().write(true)));
     let sent = numbered(0..500);
     near.send(&sent);

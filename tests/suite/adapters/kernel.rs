@@ -40,7 +40,8 @@ fn attach_mirrors_both_ways_without_a_loop_and_resumes() {
             shell(&format!("cansend {interface} {frame}"));
             sent.push(frame);
         }
-        [&local, &remote].map(|dump| dump.await_stdout(marker));
+        local.await_stdout(marker);
+        remote.await_stdout(marker);
     }
     for dump in [&local, &remote] {
         // Newer kernels add a flag of their own to each FD frame.
