@@ -27,7 +27,7 @@ trap 'kill "${running[@]}" 2>/dev/null || true' EXIT
 for name; do
   home=$target/fuzz/$name
   mkdir -p "$home/corpus"
-  CANHUB_FUZZ_TARGET=$name nice -n 19 "$fuzzer" -max_total_time="$seconds" -max_len=4200 -timeout=120 \
+  CANHUB_FUZZ_TARGET=$name nice -n 19 "$fuzzer" -max_total_time="$seconds" -max_len=4200 -len_control=20 -timeout=120 \
     -rss_limit_mb=1024 -print_final_stats=1 -artifact_prefix="$home/" \
     "$home/corpus" "tests/fuzz/seeds/$name" >"$home/log" 2>&1 &
   running[$name]=$!

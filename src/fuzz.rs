@@ -24,6 +24,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("agent", cores::agent),
     ("cannelloni", adapter::cannelloni::codec::fuzz),
     ("client", cores::client),
+    ("datagram", net::fuzz_datagram),
     ("dbc", can::dbc::fuzz),
     #[cfg(feature = "full")]
     ("fabric", gateway::fabric::line::fuzz),
