@@ -48,6 +48,8 @@ impl WallClock {
 }
 
 /// Keeps a bus in order while its uplink changes between QUIC's datagrams and a stream, which overtake each other.
+///
+/// It goes by timestamps, so a step of the agent's wall clock during the change can still let a late frame by.
 #[derive(Debug, Default)]
 pub(super) struct Handover {
     is_by_datagram: bool,
