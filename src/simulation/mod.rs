@@ -24,7 +24,7 @@ const TICK: Duration = Duration::from_millis(4);
 const MAX_AGE: Duration = crate::net::DEFAULT_MAX_FRAME_AGE;
 const DEFAULT_SEEDS: u64 = 24;
 /// Later seeds that have shown a fault. They tell the same story only while `chaos` stays as it is.
-const REGRESSIONS: [u64; 1] = [452];
+const REGRESSIONS: [u64; 3] = [452, 1132, 1494];
 
 /// A run in which one of these never happens proves too little.
 const MUST_HAPPEN: [&str; 20] = [

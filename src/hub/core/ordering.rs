@@ -12,6 +12,8 @@ const STEP_MICROS: i128 = 60_000;
 pub(super) struct WallClock {
     /// The hub time at which it read zero.
     offset: Option<i128>,
+    /// The hub time of the first reading. It may have stepped unseen before that.
+    known_since: Option<i128>,
     /// The offset before it last stepped back, and the hub time at which that was learnt.
     before_step: Option<(i128, i128)>,
 }
@@ -23,6 +25,7 @@ impl WallClock {
             return;
         }
         let (offset, now) = (i128::from(earliest) - i128::from(wall_time), i128::from(hub_time));
+        self.known_since.get_or_insert(earliest.into());
         if let Some(old) = self.offset.replace(offset).filter(|old| offset - old > STEP_MICROS) {
             let recent = self.before_step.filter(|(_, learnt_at)| now - learnt_at < HORIZON_MICROS);
             self.before_step = Some((recent.map_or(old, |(older, _)| older.min(old)), now));
@@ -33,8 +36,8 @@ impl WallClock {
     pub(super) fn age(&self, timestamp: u64, hub_time: u64) -> Option<Duration> {
         let (timestamp, now) = (i128::from(timestamp), i128::from(hub_time));
         let mut age = now - (timestamp + self.offset?);
-        // From the future: it was stamped on the other side of a step, nobody knows how long ago.
-        if age < -STEP_MICROS {
+        // From the future, or from before the first reading: a step may hide how long ago it was stamped.
+        if age < -STEP_MICROS || now - age < self.known_since? - STEP_MICROS {
             return Some(Duration::MAX);
         }
         // After a step back, the same timestamps come round again. While one could be either, it is the older.
@@ -57,13 +60,13 @@ pub(super) struct Handover {
 }
 
 impl Handover {
-    /// Whether a later frame has come the other way already.
+    /// Whether a later frame than the first of a run has come the other way already.
     #[inline]
-    pub(super) fn is_overtaken(&mut self, is_by_datagram: bool, timestamp: u64) -> bool {
-        let lag = i128::from(self.timestamp) - i128::from(timestamp);
+    pub(super) fn is_overtaken(&mut self, is_by_datagram: bool, [first, last]: [u64; 2]) -> bool {
+        let lag = i128::from(self.timestamp) - i128::from(first);
         let is_overtaken = is_by_datagram != self.is_by_datagram && (1..HORIZON_MICROS).contains(&lag);
         if !is_overtaken {
-            *self = Self { is_by_datagram, timestamp };
+            *self = Self { is_by_datagram, timestamp: last };
         }
         is_overtaken
     }
@@ -101,7 +104,8 @@ mod tests {
     fn only_a_frame_from_the_other_lane_counts_as_overtaken() {
         let mut handover = Handover::default();
         let arrivals = [(true, 10), (false, 30), (true, 20), (false, 5), (true, 40), (false, 35)];
-        let verdicts = arrivals.map(|(is_by_datagram, time)| handover.is_overtaken(is_by_datagram, time));
+        let verdicts =
+            arrivals.map(|(is_by_datagram, time)| handover.is_overtaken(is_by_datagram, [time; 2]));
         assert_eq!(verdicts, [false, false, true, false, false, true]);
     }
 }

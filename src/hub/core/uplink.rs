@@ -22,8 +22,8 @@ struct Run<'a> {
     /// They came by datagram from an agent that has since been asked for a reliable uplink.
     is_straggler: bool,
     is_by_datagram: bool,
-    /// Of the first.
-    timestamp: u64,
+    /// Of the first and the last.
+    timestamps: [u64; 2],
 }
 
 impl Core {
@@ -33,8 +33,7 @@ impl Core {
         let (Ok(first), Some(agent)) = (FrameView::parse(message), self.peers.get(id)) else {
             return self.ignore(message);
         };
-        let (channel, is_by_datagram, timestamp) =
-            (first.channel(), lane == Lane::Datagrams, first.timestamp());
+        let (channel, is_by_datagram) = (first.channel(), lane == Lane::Datagrams);
         let is_straggler = is_by_datagram && agent.is_extended();
         let Some(bus) = agent.bus(channel) else {
             self.counters.received += 1;
@@ -42,6 +41,9 @@ impl Core {
             return message.len();
         };
         let (length, count) = FrameView::plain_run(messages, channel);
+        // Only lanes overtake each other, so a plain stream is spared the search.
+        let last = wire::messages(&messages[..if lane == Lane::Main { 0 } else { length }]).last();
+        let last = last.and_then(|message| FrameView::parse(message).ok()).unwrap_or(first);
         let run = Run {
             bytes: &messages[..length],
             count,
@@ -49,7 +51,7 @@ impl Core {
             writer: None,
             is_straggler,
             is_by_datagram,
-            timestamp,
+            timestamps: [first.timestamp(), last.timestamp()],
         };
         if count > 0 {
             if self.deliver(bus, &run) {
@@ -84,7 +86,7 @@ impl Core {
         let is_late = bus
             .attachment
             .as_mut()
-            .is_some_and(|attachment| attachment.handover.is_overtaken(run.is_by_datagram, run.timestamp));
+            .is_some_and(|attachment| attachment.handover.is_overtaken(run.is_by_datagram, run.timestamps));
         bus.frames += run.count as u64;
         self.counters.received += run.count as u64;
         if bus.subscribers.is_empty() && bus.bridges.is_empty() {
