@@ -11,7 +11,7 @@ use crate::gateway::liquidcan::message::{
 use crate::gateway::liquidcan::{NodeId, Value};
 
 const MAX_FIELDS_OF_A_KIND: usize = 127;
-const TELEMETRY_BIT: u8 = 0x80;
+pub(super) const TELEMETRY_BIT: u8 = 0x80;
 const TIMES: RangeInclusive<Duration> = Duration::from_micros(100)..=Duration::from_secs(24 * 60 * 60);
 
 /// A value that the server and other nodes may change.
@@ -160,6 +160,10 @@ impl Slot {
         let slot = Self { field, value: safe.unwrap_or(initial), period, safe, locked_by: None, limits };
         let mut others = limits.into_iter().flat_map(<[Value; 2]>::from).chain(safe);
         others.try_for_each(|value| slot.check_type(value))?;
+        // A range is also empty if either end is NaN.
+        if limits.is_some_and(|(least, most)| (least.as_f64()..=most.as_f64()).is_empty()) {
+            return Err(Error::BadLimits(slot.field.name));
+        }
         Ok(slot)
     }
 

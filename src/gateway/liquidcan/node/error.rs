@@ -14,6 +14,7 @@ pub enum Error {
     ServerAddress,
     /// A name cannot be sent.
     #[error("the name {name:?} must have 1 to {limit} ASCII characters")]
+    #[non_exhaustive]
     BadName {
         /// The name.
         name: String,
@@ -23,6 +24,9 @@ pub enum Error {
     /// Two fields have this name.
     #[error("two fields are named {0:?}; rename one")]
     DuplicateField(String),
+    /// No value lies within this parameter's limits.
+    #[error("no value lies within the limits of {0:?}; give the least first")]
+    BadLimits(String),
     /// There are more fields than ids.
     #[error("a node has at most 127 telemetry values and 127 parameters")]
     TooManyFields,
@@ -37,6 +41,7 @@ pub enum Error {
     NotAParameter(String),
     /// A value has another type than its field.
     #[error("{field:?} takes {expected} values only")]
+    #[non_exhaustive]
     WrongType {
         /// The field's name.
         field: String,

@@ -155,8 +155,9 @@ impl Node {
             return;
         }
         let Ok((Route { sender, .. }, message)) = Message::from_frame(frame) else { return };
-        // A late heartbeat or write must not hide that the time ran out.
+        // A late heartbeat, write or answer must not hide that the time ran out.
         self.check_heartbeat(now);
+        self.expire_requests(now);
         match message {
             Message::InfoRequest => self.register(),
             Message::HeartbeatRequest(counter) if sender == NodeId::SERVER => self.heartbeat(counter, now),
@@ -201,9 +202,7 @@ impl Node {
             let update = Message::GroupUpdate { group: group.number, values };
             self.send(NodeId::SERVER, &update);
         }
-        while let Some(request) = self.requests.pop_expired(now) {
-            self.end_request(request, Err(Error::Timeout), now);
-        }
+        self.expire_requests(now);
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
@@ -334,8 +333,14 @@ impl Node {
     }
 
     fn start_request(&mut self, peer: NodeId, now: Instant) {
-        if let Some(lookup) = self.requests.start(peer, now) {
-            self.send(peer, &lookup);
+        if let Some(message) = self.requests.start(peer, now) {
+            self.send(peer, &message);
+        }
+    }
+
+    fn expire_requests(&mut self, now: Instant) {
+        while let Some(request) = self.requests.pop_expired(now) {
+            self.end_request(request, Err(Error::Timeout), now);
         }
     }
 

@@ -1,8 +1,10 @@
 //! A node's access to the fields of other nodes.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::Error;
+use super::definition::TELEMETRY_BIT;
 use crate::gateway::liquidcan::id::FieldId;
 use crate::gateway::liquidcan::message::{Message, SetStatus};
 use crate::gateway::liquidcan::{DataType, NodeId, Value};
@@ -35,6 +37,8 @@ pub enum Reply {
 #[derive(Debug)]
 enum Stage {
     Waiting,
+    /// Reading this field, only to know that the peer owes no older answer.
+    Settling(FieldId),
     LookingUp,
     Asked(FieldId, DataType),
 }
@@ -56,7 +60,15 @@ pub(super) enum Progress {
 /// Each request looks its field up afresh, since the peer may have new firmware. A lookup's answer does not
 /// repeat the name, so a peer gets one request at a time.
 #[derive(Debug, Default)]
-pub(super) struct Requests(Vec<Request>);
+pub(super) struct Requests {
+    /// Oldest first.
+    open: Vec<Request>,
+    /// Peers that left a request unanswered. A late answer to a lookup would send the next write to the wrong
+    /// field, so they must first answer a read: nodes answer in order.
+    unsettled: BTreeSet<NodeId>,
+    /// The field of the last such read. Any id gets an answer, and changing it tells the answers apart.
+    marker: u8,
+}
 
 impl Requests {
     pub(super) fn push(
@@ -66,27 +78,36 @@ impl Requests {
         access: Access,
         now: Instant,
     ) -> Result<(), Error> {
-        if self.0.len() == MAX_REQUESTS {
+        if self.open.len() == MAX_REQUESTS {
             return Err(Error::Busy);
         }
         let (field, deadline) = (field.to_owned(), now + TIMEOUT);
-        self.0.push(Request { peer, field, access, stage: Stage::Waiting, deadline });
+        self.open.push(Request { peer, field, access, stage: Stage::Waiting, deadline });
         Ok(())
     }
 
     /// Starts the first request to `peer`, unless it is under way.
     pub(super) fn start(&mut self, peer: NodeId, now: Instant) -> Option<Message> {
-        let first = self.0.iter_mut().find(|request| request.peer == peer)?;
-        (matches!(first.stage, Stage::Waiting) && now < first.deadline).then(|| {
-            first.stage = Stage::LookingUp;
-            Message::LookupRequest(first.field.clone())
-        })
+        let first = self.open.iter_mut().find(|request| request.peer == peer)?;
+        if !matches!(first.stage, Stage::Waiting) || now >= first.deadline {
+            return None;
+        }
+        if !self.unsettled.contains(&peer) {
+            return Some(first.look_up());
+        }
+        self.marker = self.marker.wrapping_add(1);
+        first.stage = Stage::Settling(FieldId(self.marker));
+        Some(Message::GetRequest(FieldId(self.marker)))
     }
 
     pub(super) fn handle(&mut self, peer: NodeId, message: &Message) -> Option<Progress> {
-        let index = self.0.iter().position(|request| request.peer == peer)?;
-        let request = &mut self.0[index];
+        let index = self.open.iter().position(|request| request.peer == peer)?;
+        let request = &mut self.open[index];
         let outcome = match (&request.stage, message) {
+            (Stage::Settling(marker), Message::GetResponse { field, .. }) if field == marker => {
+                self.unsettled.remove(&peer);
+                return Some(Progress::Send(request.look_up()));
+            }
             (Stage::LookingUp, Message::LookupResponse { found, .. }) => match request.ask(*found) {
                 Ok(message) => return Some(Progress::Send(message)),
                 Err(error) => Err(error),
@@ -94,15 +115,17 @@ impl Requests {
             (Stage::Asked(field, data_type), _) => request.outcome(*field, *data_type, message)?,
             _ => return None,
         };
-        Some(Progress::Done(self.0.remove(index), outcome))
+        Some(Progress::Done(self.open.remove(index), outcome))
     }
 
     pub(super) fn pop_expired(&mut self, now: Instant) -> Option<Request> {
-        self.0.first().is_some_and(|oldest| now >= oldest.deadline).then(|| self.0.remove(0))
+        let expired = self.next_wake().is_some_and(|due| now >= due).then(|| self.open.remove(0))?;
+        self.unsettled.insert(expired.peer);
+        Some(expired)
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        self.0.first().map(|oldest| oldest.deadline)
+        self.open.first().map(|oldest| oldest.deadline)
     }
 }
 
@@ -111,13 +134,18 @@ impl Request {
         Error::UnknownField(self.field.clone())
     }
 
+    fn look_up(&mut self) -> Message {
+        self.stage = Stage::LookingUp;
+        Message::LookupRequest(self.field.clone())
+    }
+
     fn ask(&mut self, found: Option<(FieldId, DataType)>) -> Result<Message, Error> {
         let (field, data_type) = found.ok_or_else(|| self.unknown())?;
         self.stage = Stage::Asked(field, data_type);
         match self.access {
             Access::Get => Ok(Message::GetRequest(field)),
             // Some nodes would take a telemetry id for the parameter with the same low bits.
-            _ if field.0 >= 0x80 => Err(Error::NotAParameter(self.field.clone())),
+            _ if field.0 & TELEMETRY_BIT != 0 => Err(Error::NotAParameter(self.field.clone())),
             Access::Set(value) if value.data_type() != data_type => {
                 Err(Error::WrongType { field: self.field.clone(), expected: data_type })
             }

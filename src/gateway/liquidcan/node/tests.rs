@@ -155,6 +155,27 @@ fn one_node_reaches_the_fields_of_another() {
 }
 
 #[test]
+fn a_late_lookup_leads_to_no_write_and_is_not_taken_for_the_next() {
+    let (now, write) = (Instant::now(), Access::Set(Value::U16(4)));
+    let (late, valve, vent) = (now + Duration::from_secs(2), "064##03F010005", "064##03F020005");
+    for is_noticed_first in [false, true] {
+        let mut node = running(4, Definition::new("asker"), now);
+        node.request(id(3), "valve", write, now).unwrap();
+        node.request(id(3), "vent", write, now + Duration::from_secs(1)).unwrap();
+        frames(&mut node);
+        if is_noticed_first {
+            node.handle_timeout(late);
+        }
+        let script: &[(&str, &[&str])] = &[
+            (valve, &["083##03C01"]),
+            ("064##03D01000000", &["083##03E76656E7400"]),
+            (vent, &["083##032020400"]),
+        ];
+        converse(&mut node, late, script);
+    }
+}
+
+#[test]
 fn a_definition_that_cannot_work_is_refused() {
     let on = Value::Bool(true);
     let crowd =
@@ -166,6 +187,7 @@ fn a_definition_that_cannot_work_is_refused() {
         (ecu().telemetry("fast", on, Duration::ZERO), "a time must be"),
         (ecu().safe_after(Duration::MAX), "a time must be"),
         (ecu().parameter(Parameter::new("p", on).safe(Value::U8(0))), "takes bool"),
+        (ecu().parameter(Parameter::new("p", on).limits(on, Value::Bool(false))), "give the least first"),
         (crowd, "at most 127"),
     ] {
         let error = Node::new(id(3), definition, Instant::now()).unwrap_err().to_string();

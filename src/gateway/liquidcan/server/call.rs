@@ -1,5 +1,6 @@
 //! Get, set and lock: what is asked of a node, and how its answer is recognised.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use serde_json::Value as Json;
@@ -57,12 +58,32 @@ pub(in crate::gateway::liquidcan) enum CallError {
 
 pub(super) type Outcome = Result<Answer, CallError>;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Waiting,
+    /// Its field is unsettled, and has been asked for.
+    Settling,
+    Sent,
+}
+
 struct Call<C> {
     caller: C,
     field: FieldId,
     request: Message,
     deadline: Instant,
-    sent: bool,
+    stage: Stage,
+}
+
+impl<C> Call<C> {
+    fn is_write(&self) -> bool {
+        !matches!(self.request, Message::GetRequest(_))
+    }
+
+    /// Gives the call up, and notes its field if a confirmation may yet come.
+    fn give_up(self, unsettled: &mut BTreeSet<FieldId>) -> C {
+        unsettled.extend((self.stage == Stage::Sent && self.is_write()).then_some(self.field));
+        self.caller
+    }
 }
 
 /// One node's calls. Answers name only their field, so each field has one call on the bus at a time.
@@ -70,11 +91,14 @@ pub(super) struct Calls<C> {
     queue: Vec<Call<C>>,
     /// Fields whose last answer may still be followed by its copy. One entry for each answered call.
     resting: Vec<(FieldId, Instant)>,
+    /// Fields with a write that was never answered. Its confirmation must not pass for that of the next, which
+    /// therefore waits until the node has answered a read: nodes answer in order.
+    unsettled: BTreeSet<FieldId>,
 }
 
 impl<C> Calls<C> {
     pub(super) fn new() -> Self {
-        Self { queue: Vec::new(), resting: Vec::new() }
+        Self { queue: Vec::new(), resting: Vec::new(), unsettled: BTreeSet::new() }
     }
 
     /// The message for a request that the node could accept.
@@ -98,21 +122,26 @@ impl<C> Calls<C> {
     }
 
     pub(super) fn push(&mut self, caller: C, (field, request): (FieldId, Message), deadline: Instant) {
-        self.queue.push(Call { caller, field, request, deadline, sent: false });
+        self.queue.push(Call { caller, field, request, deadline, stage: Stage::Waiting });
     }
 
     /// The next request whose turn has come.
     pub(super) fn next_request(&mut self, now: Instant) -> Option<Message> {
         let is_free = |index: usize| {
-            let Call { field, sent, deadline, .. } = self.queue[index];
-            !sent
+            let Call { field, stage, deadline, .. } = self.queue[index];
+            (stage == Stage::Waiting || stage == Stage::Settling && !self.unsettled.contains(&field))
                 && now < deadline
                 && self.queue[..index].iter().all(|earlier| earlier.field != field)
                 && self.resting.iter().all(|&(resting, until)| resting != field || now >= until)
         };
         let index = (0..self.queue.len()).find(|&index| is_free(index))?;
-        self.queue[index].sent = true;
-        Some(self.queue[index].request.clone())
+        let call = &mut self.queue[index];
+        if call.is_write() && self.unsettled.contains(&call.field) {
+            call.stage = Stage::Settling;
+            return Some(Message::GetRequest(call.field));
+        }
+        call.stage = Stage::Sent;
+        Some(call.request.clone())
     }
 
     /// Ends the call that `report` answers, if there is one. `value` is the value that it carries.
@@ -123,9 +152,13 @@ impl<C> Calls<C> {
         value: Option<Value>,
         now: Instant,
     ) -> Option<(C, Outcome)> {
-        let index = self.queue.iter().position(|call| call.sent && call.field == field)?;
+        let is_read = matches!(report, Message::GetResponse { .. });
+        if is_read {
+            self.unsettled.remove(&field);
+        }
+        let index = self.queue.iter().position(|call| call.stage == Stage::Sent && call.field == field)?;
         let outcome = outcome(&self.queue[index].request, report, value)?;
-        if !matches!(report, Message::GetResponse { .. }) {
+        if !is_read {
             self.resting.push((field, now + DUPLICATE_GAP));
         }
         Some((self.queue.remove(index).caller, outcome))
@@ -134,13 +167,17 @@ impl<C> Calls<C> {
     /// Removes the calls whose time is up.
     pub(super) fn expire(&mut self, now: Instant) -> impl Iterator<Item = C> {
         self.resting.retain(|&(_, until)| now < until);
-        self.queue.extract_if(.., move |call| now >= call.deadline).map(|call| call.caller)
+        self.queue
+            .extract_if(.., move |call| now >= call.deadline)
+            .map(|call| call.give_up(&mut self.unsettled))
     }
 
     /// Ends every call. One that was sent may have been carried out, so it counts as unanswered.
     pub(super) fn abandon(&mut self) -> impl Iterator<Item = (C, Outcome)> {
-        let error = |sent| if sent { CallError::Timeout } else { CallError::Offline };
-        self.queue.drain(..).map(move |call| (call.caller, Err(error(call.sent))))
+        self.queue.drain(..).map(|call| {
+            let error = if call.stage == Stage::Sent { CallError::Timeout } else { CallError::Offline };
+            (call.give_up(&mut self.unsettled), Err(error))
+        })
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {

@@ -23,6 +23,11 @@ impl Layout {
         self.fields.values().find(|field| field.name == name)
     }
 
+    /// Whether `field` has the id of a different one.
+    pub(super) fn contradicts(&self, field: &Field) -> bool {
+        self.fields.get(&field.id).is_some_and(|known| known != field)
+    }
+
     /// Adds a field, unless it was not announced or its id or name is taken.
     pub(super) fn add_field(&mut self, field: Field) -> bool {
         let fits = self.missing(field.kind) > 0

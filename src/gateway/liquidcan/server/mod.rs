@@ -73,7 +73,7 @@ struct Output<C> {
     frames: VecDeque<Frame>,
     events: VecDeque<Event<C>>,
     counters: Counters,
-    /// A node with a new layout, whose protocol hash is yet to be compared.
+    /// A node that is new, changed or back, whose protocol hash is yet to be compared.
     registered: Option<NodeId>,
 }
 

@@ -32,6 +32,8 @@ pub(in crate::gateway::liquidcan) struct Peer<C> {
     draft: Option<(Layout, Instant)>,
     /// A changed layout under an unchanged firmware hash, which is believed when it comes again.
     doubted: Option<Layout>,
+    /// Whether it has been offline since it last registered, so that others may not have met its hash.
+    was_away: bool,
     wants_registration: bool,
     next_ask: Instant,
     next_counter: u32,
@@ -52,6 +54,7 @@ impl<C> Peer<C> {
             held: VecDeque::new(),
             draft: None,
             doubted: None,
+            was_away: false,
             wants_registration: false,
             next_ask,
             next_counter: 0,
@@ -73,7 +76,11 @@ impl<C> Peer<C> {
                 self.draft = Some((Layout::new(node), now));
                 self.extend_draft(|_| true, now, out);
             }
-            Message::Registration(field) => self.extend_draft(|draft| draft.add_field(field), now, out),
+            Message::Registration(field) => {
+                // New firmware shows here too, if its announcement was lost.
+                self.current &= !self.layout.as_ref().is_some_and(|layout| layout.contradicts(&field));
+                self.extend_draft(|draft| draft.add_field(field), now, out);
+            }
             Message::GroupDefinition { group, fields } => {
                 self.extend_draft(|draft| draft.add_group(group, fields), now, out);
             }
@@ -136,7 +143,7 @@ impl<C> Peer<C> {
             out.events.push_back(Event::Node(self.id));
         }
         out.counters.registrations += 1;
-        out.registered = changed.then_some(self.id);
+        out.registered = (std::mem::take(&mut self.was_away) || changed).then_some(self.id);
         self.send_heartbeat(out);
         self.read_next(out);
         self.drop_stale(now, out);
@@ -262,6 +269,7 @@ impl<C> Peer<C> {
 
     pub(super) fn go_offline(&mut self, out: &mut Output<C>) {
         (self.current, self.draft, self.wants_registration) = (false, None, false);
+        self.was_away = true;
         self.abandon_calls(out);
         if std::mem::take(&mut self.online) {
             out.events.push_back(Event::Node(self.id));

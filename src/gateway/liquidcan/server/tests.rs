@@ -193,6 +193,20 @@ fn a_duplicate_confirmation_does_not_answer_the_next_call() {
 }
 
 #[test]
+fn a_late_confirmation_does_not_answer_the_next_call() {
+    let mut network = Network::scripted();
+    let writes = |network: &Network| network.sent.iter().filter(|it| it.starts_with("023##032")).count();
+    network.start_call(1, "valve", Action::Set(json!(1)));
+    network.run(200);
+    network.start_call(2, "valve", Action::Set(json!(2)));
+    network.inject(&["3301000100"]);
+    assert_eq!((network.answers(), writes(&network)), (vec![(1, Err(CallError::Timeout))], 1));
+    assert_eq!(network.sent.last().unwrap(), "023##03C01");
+    network.inject(&["3d01000100", "3301000200"]);
+    assert_eq!((network.answers(), writes(&network)), (vec![(2, Ok(Answer::Value(Value::U16(2))))], 2));
+}
+
+#[test]
 fn a_silent_node_goes_offline_after_five_heartbeats_and_comes_back() {
     let mut network = Network::new([engine(), engine()]);
     let unplugged = network.nodes.remove(0);
@@ -251,6 +265,16 @@ fn new_firmware_is_never_decoded_with_the_old_layout_even_if_frames_are_lost() {
 }
 
 #[test]
+fn new_firmware_is_noticed_without_its_announcement() {
+    let mut network = Network::new([engine()]);
+    let new = Definition::new("engine").hashes(2, 0).telemetry("count", Value::U32(9), TICK);
+    network.nodes = vec![Node::new(id(3), new, network.now).unwrap()];
+    network.nodes[0].poll_frame();
+    network.run(100);
+    assert_eq!((network.values("tank_p").len(), network.values("count")), (0, vec![Value::U32(9); 100]));
+}
+
+#[test]
 fn an_unknown_sender_is_asked_to_register_but_not_for_every_frame() {
     let mut network = Network::new([]);
     for _ in 0..400 {
@@ -276,6 +300,18 @@ fn differing_protocol_hashes_are_reported_once() {
     let warnings: Vec<_> =
         network.events.iter().filter(|it| matches!(it, Event::HashesDiffer { .. })).collect();
     assert_eq!(warnings, [&Event::HashesDiffer { node: (id(5), 6), other: (id(3), 5) }]);
+}
+
+#[test]
+fn a_node_that_returns_is_compared_with_those_that_came_meanwhile() {
+    let mut network = Network::new([engine().hashes(1, 5)]);
+    let unplugged = network.nodes.remove(0);
+    network.run(600);
+    network.nodes.push(Node::new(id(4), engine().hashes(1, 6), network.now).unwrap());
+    network.run(1);
+    network.nodes.push(unplugged);
+    network.run(200);
+    assert!(network.events.contains(&Event::HashesDiffer { node: (id(3), 5), other: (id(4), 6) }));
 }
 
 #[test]
