@@ -47,8 +47,11 @@ pub enum ClientError {
     /// A channel's name is empty or too long, or a value is too long. Nothing was sent.
     #[error("a channel's name has 1 to {MAX_MESSAGE_BYTES} bytes, and a value at most {MAX_MESSAGE_BYTES}")]
     BadLength,
-    /// The server could not do it, most likely because the bus is not reachable.
-    #[error("the server could not do it; check that the bus is reachable, and see the server's log")]
+    /// The server could not do it, most likely because the bus is not reachable. If the bus was only
+    /// slow, the message may yet arrive.
+    #[error(
+        "the server could not do it, or not in time; check that the bus is reachable, and see the server's log"
+    )]
     Failed,
     /// A firmware transfer did not start.
     #[error(

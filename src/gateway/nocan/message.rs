@@ -151,6 +151,11 @@ impl Assembler {
         is_last.then(|| self.unfinished.remove(index))?.map(|(message, _)| message)
     }
 
+    /// For when frames may have been missed, so that no beginning takes an end from beyond the gap.
+    pub(super) fn interrupt(&mut self) {
+        self.broken += std::mem::take(&mut self.unfinished).len() as u64;
+    }
+
     fn give_up(&mut self, index: usize) {
         self.unfinished.remove(index);
         self.broken += 1;

@@ -10,7 +10,7 @@ pub const BUS: &str = "rig/can0";
 const PATIENT: [&str; 2] = ["--max-frame-age", "5000"];
 
 pub struct Bench {
-    agent: Process,
+    pub agent: Process,
     pub hub: Hub,
 }
 

@@ -10,7 +10,7 @@ use canhub::gateway::nocan::{Client, ClientError, Image, NodeId, NodeState};
 use serde_json::json;
 
 use crate::gateway::rig::Gateway;
-use crate::harness::{Finished, Process, canhub, eventually, run};
+use crate::harness::{Finished, Process, Signal, canhub, eventually, run};
 use crate::liquidcan::bench::{self, BUS, Bench};
 
 const TOKEN: &str = "password";
@@ -157,6 +157,19 @@ fn what_cannot_be_done_is_refused_with_its_reason() {
     house.bench.plug_in();
     house.gateway.await_value("nocan/house/node/1", |node| node["state"] == "connected");
     house.switch_lamp(1, "back");
+}
+
+#[test]
+fn orders_are_refused_while_the_bus_is_stuck_and_taken_again_afterwards() {
+    let house = House::start("writable = true");
+    let _nodes = house.nodes(1, &[]);
+    let (publish, lamp) = ("nocan/house/publish", r#"{"channel":"node1/led","value":"on"}"#);
+    house.bench.agent.signal(Signal::SIGSTOP);
+    house.gateway.try_call(publish, lamp).failure(&["timeout"]);
+    house.gateway.try_call(publish, lamp).failure(&["offline", "nothing was sent"]);
+    house.bench.agent.signal(Signal::SIGCONT);
+    eventually("the bus", || house.client().publish("node1/led", b"back").ok());
+    house.switch_lamp(1, "off");
 }
 
 #[test]

@@ -7,7 +7,7 @@ mod store;
 mod topics;
 
 use std::collections::HashSet;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub(crate) use config::Config;
 use power::Switch;
@@ -22,6 +22,9 @@ use crate::base::clock::earliest;
 use crate::can::Frame;
 use crate::gateway::device::{Link, LinkEvent};
 use crate::gateway::{Counters, Edge, Ready};
+
+/// How long a stuck disk may keep the gateway from stopping.
+const LAST_WRITE_LIMIT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Network {
     server: Server,
@@ -87,7 +90,10 @@ impl Edge for Network {
         let manager = &mut self.server.manager;
         self.link.receive(now, |event| match event {
             LinkEvent::Found => manager.bus_found(now),
-            LinkEvent::Lost => manager.bus_lost(),
+            LinkEvent::Lost => {
+                self.addresses.clear();
+                manager.bus_lost();
+            }
             LinkEvent::Frame(frame, time) => manager.handle_frame(&frame, time, now),
             LinkEvent::Echo(frame, time) => manager.handle_echo(&frame, time, now),
         });
@@ -140,6 +146,6 @@ impl Edge for Network {
         self.server.wind_up(now);
         self.handle_reports(now);
         self.sockets.write(&mut self.server, now);
-        self.store.finish(now);
+        self.store.finish(now, LAST_WRITE_LIMIT);
     }
 }

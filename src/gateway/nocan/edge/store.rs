@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crate::base::Throttle;
+use crate::base::{Throttle, clock};
 use crate::gateway::io::Errand;
 use crate::gateway::nocan::manager::Book;
 use crate::gateway::text_file;
@@ -119,11 +119,15 @@ impl Store {
         self.writer.as_ref().map(Errand::next_wake).or(self.write_at)
     }
 
-    /// Waits until everything is written, or has failed.
-    pub(super) fn finish(&mut self, now: Instant) {
+    /// Waits until everything is written, or has failed, or `limit` has passed.
+    pub(super) fn finish(&mut self, now: Instant, limit: Duration) {
+        let deadline = clock::now() + limit;
         self.write_at = self.write_at.map(|_| now);
         self.turn(now);
         while self.writer.is_some() {
+            if clock::now() >= deadline {
+                return log::warn!("{} is still not written; new addresses may be lost", self.path.display());
+            }
             std::thread::sleep(Duration::from_millis(1));
             self.turn(now);
         }
@@ -135,6 +139,7 @@ mod tests {
     use super::*;
 
     const BOOK: &str = r#"{"version": 1, "nodes": {}, "channels": {"0": "temp"}, "next_channel": 1}"#;
+    const PATIENCE: Duration = Duration::from_secs(60);
 
     #[test]
     fn a_failed_write_is_counted_leaves_the_old_file_and_is_tried_again() {
@@ -146,14 +151,25 @@ mod tests {
         fs::create_dir(beside(&path, ".new")).unwrap();
         store.save(&book, now);
         assert!(store.holds_frames(now) && !store.holds_frames(now + MAX_HOLD) && store.is_saving());
-        store.finish(now);
+        store.finish(now, PATIENCE);
         assert_eq!((store.failures, load(&path)), (1, Ok(Book::default())));
         assert_eq!(store.next_wake(), Some(now + RETRY_INTERVAL));
 
         fs::remove_dir(beside(&path, ".new")).unwrap();
         store.turn(now + RETRY_INTERVAL);
-        store.finish(now);
+        store.finish(now, PATIENCE);
         assert_eq!(load(&path), Ok(book));
+    }
+
+    #[test]
+    fn a_stuck_disk_does_not_keep_the_gateway_from_stopping() {
+        let (folder, now) = (tempfile::tempdir().unwrap(), Instant::now());
+        let (mut store, book) = Store::open(folder.path().join("book.json")).unwrap();
+        let (_release, stuck) = crossbeam_channel::bounded::<()>(0);
+        store.writer = Some(Errand::start(now, move || stuck.recv().map_err(io::Error::other)));
+        store.save(&book, now);
+        store.finish(now, Duration::from_millis(10));
+        assert!(store.is_saving());
     }
 
     #[test]

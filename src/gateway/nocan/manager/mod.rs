@@ -89,6 +89,8 @@ struct Presence {
     state: NodeState,
     last_seen: Timestamp,
     heard: Instant,
+    /// When it was first pinged since then.
+    pinged: Option<Instant>,
 }
 
 /// The timers that run while the bus is there.
@@ -106,6 +108,9 @@ pub(super) struct Manager {
     timers: Option<Timers>,
     job: Option<Job>,
     unconfirmed: VecDeque<Unconfirmed>,
+    /// An echo is overdue, and none has come since. A reliable channel would keep further orders until the
+    /// bus recovers and then deliver them all, stale, so they are refused.
+    is_stuck: bool,
     assembler: Assembler,
     echoes: Assembler,
     /// The driver empties these two after every input.
@@ -124,6 +129,7 @@ impl Manager {
             timers: None,
             job: None,
             unconfirmed: VecDeque::new(),
+            is_stuck: false,
             assembler: Assembler::default(),
             echoes: Assembler::default(),
             frames: VecDeque::new(),
@@ -140,7 +146,9 @@ impl Manager {
     }
 
     pub(super) fn bus_lost(&mut self) {
-        self.timers = None;
+        (self.timers, self.is_stuck) = (None, false);
+        self.assembler.interrupt();
+        self.echoes.interrupt();
         self.forget_nodes();
         self.frames.clear();
         while self.give_up_oldest() {}
@@ -205,7 +213,10 @@ impl Manager {
         let known = self.present.get(&node).map(|presence| presence.state);
         let resumed =
             if self.book.is_half_written(node) { NodeState::Bootloader } else { NodeState::Connected };
-        self.present.insert(node, Presence { state: known.unwrap_or(resumed), last_seen: time, heard: now });
+        self.present.insert(
+            node,
+            Presence { state: known.unwrap_or(resumed), last_seen: time, heard: now, pinged: None },
+        );
         if let Some(state) = state.or(known.is_none().then_some(resumed)) {
             self.set_state(node, state);
         }
@@ -286,6 +297,7 @@ impl Manager {
     pub(super) fn handle_timeout(&mut self, now: Instant) {
         while self.unconfirmed.front().is_some_and(|oldest| now >= oldest.deadline) {
             self.give_up_oldest();
+            self.is_stuck = true;
         }
         if let Some(next) = self.job.as_mut().map(|job| job.handle_timeout(now)) {
             self.follow(next);
@@ -297,9 +309,13 @@ impl Manager {
             timers.roll_call = now + interval * INTERVALS_PER_ROLL_CALL;
             self.call_roll();
         }
-        let silences: Vec<_> =
-            self.present.iter().map(|(node, it)| (*node, now.duration_since(it.heard))).collect();
-        silences.into_iter().for_each(|(node, silence)| self.check_on(node, silence));
+        if self.is_stuck {
+            // It is for no node. Its echo shows that the bus carries our frames again.
+            self.tell(NodeId::NONE, Function::PING);
+        }
+        for node in self.present.keys().copied().collect::<Vec<_>>() {
+            self.check_on(node, now);
+        }
     }
 
     fn give_up_oldest(&mut self) -> bool {
@@ -320,14 +336,17 @@ impl Manager {
         }
     }
 
-    fn check_on(&mut self, node: NodeId, silence: Duration) {
-        if self.job_of(node).is_some() {
-            return;
-        }
-        match self.settings.ping_interval.filter(|_| self.answers_pings(node)) {
-            Some(interval) if silence > 2 * interval => return self.forget(node, NodeState::Unresponsive),
-            Some(interval) if silence > interval => self.tell(node, Function::PING),
-            _ => {}
+    fn check_on(&mut self, node: NodeId, now: Instant) {
+        let interval = self.settings.ping_interval.filter(|_| self.answers_pings(node));
+        let has_job = self.job_of(node).is_some();
+        let Some(presence) = self.present.get_mut(&node).filter(|_| !has_job) else { return };
+        let silence = now.duration_since(presence.heard);
+        if let Some(interval) = interval.filter(|interval| silence > *interval) {
+            // Counted from the ping, since after a stall of ours a quiet node has not had one.
+            if now >= *presence.pinged.get_or_insert(now) + interval {
+                return self.forget(node, NodeState::Unresponsive);
+            }
+            self.tell(node, Function::PING);
         }
         // Pings stop at the node's CAN controller, so they would not keep the bootloader waiting.
         if self.book.is_half_written(node) && silence > self.hold_interval() {
@@ -358,10 +377,6 @@ impl Manager {
     /// The book, if it has changed. It should be on disk before the frames that rest on the change are sent.
     pub(super) fn poll_book(&mut self) -> Option<&Book> {
         std::mem::take(&mut self.book.changed).then_some(&self.book)
-    }
-
-    pub(super) fn is_writable(&self) -> bool {
-        self.settings.writable
     }
 
     pub(super) fn has_bus(&self) -> bool {

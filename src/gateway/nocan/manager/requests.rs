@@ -21,6 +21,8 @@ pub(in crate::gateway::nocan) enum Refusal {
     ReadOnly,
     #[error("offline: the bus is not reachable; nothing was sent")]
     Offline,
+    #[error("offline: the bus has not carried an earlier message yet; nothing was sent")]
+    Stuck,
     #[error("unknown_node: no such node is connected")]
     UnknownNode,
     #[error("unknown_channel: no node has registered such a channel")]
@@ -45,11 +47,16 @@ pub(super) struct Unconfirmed {
 }
 
 impl Manager {
+    pub(in crate::gateway::nocan) fn check_writable(&self) -> Result<(), Refusal> {
+        if self.settings.writable { Ok(()) } else { Err(Refusal::ReadOnly) }
+    }
+
     fn check_access(&self) -> Result<(), Refusal> {
-        if !self.settings.writable {
-            return Err(Refusal::ReadOnly);
+        self.check_writable()?;
+        if !self.has_bus() {
+            return Err(Refusal::Offline);
         }
-        self.timers.as_ref().map(|_| ()).ok_or(Refusal::Offline)
+        if self.is_stuck { Err(Refusal::Stuck) } else { Ok(()) }
     }
 
     /// Unless it fails, [`Notice::Carried`] follows. The value is stored once the bus has carried it.
@@ -102,6 +109,7 @@ impl Manager {
 
     /// Takes one of our own frames, as the bus has carried it.
     pub(in crate::gateway::nocan) fn handle_echo(&mut self, frame: &Frame, time: Timestamp, now: Instant) {
+        self.is_stuck = false;
         let Some(message) = self.echoes.push(frame, now) else { return };
         let index = self.unconfirmed.iter().position(|waiting| waiting.message == message);
         let requester =
@@ -117,9 +125,7 @@ impl Manager {
         by: Requester,
         name: &str,
     ) -> Result<(), Refusal> {
-        if !self.settings.writable {
-            return Err(Refusal::ReadOnly);
-        }
+        self.check_writable()?;
         let id = self.book.register(name).ok_or(Refusal::NoNewChannel)?;
         self.announce(ChannelStatus::Created, id, Some(by));
         Ok(())
@@ -130,9 +136,7 @@ impl Manager {
         by: Requester,
         channel: Option<ChannelId>,
     ) -> Result<(), Refusal> {
-        if !self.settings.writable {
-            return Err(Refusal::ReadOnly);
-        }
+        self.check_writable()?;
         let id = channel.ok_or(Refusal::UnknownChannel)?;
         self.announce(ChannelStatus::Destroyed, id, Some(by));
         self.values.remove(&id);
@@ -189,7 +193,7 @@ impl Manager {
         match next {
             Next::Wait => {}
             Next::Ask(progress) => {
-                self.send(&job.request());
+                let request = job.request();
                 self.notices.extend(progress.map(|(percent, bytes)| Notice::Progress {
                     node,
                     percent,
@@ -198,6 +202,11 @@ impl Manager {
                 if is_upload && matches!(step, Step::Erase | Step::Leave) {
                     self.book.set_half_written(node, step == Step::Erase);
                 }
+                // Reading half an application is no reason to start it.
+                if step == Step::Leave && self.book.is_half_written(node) {
+                    return self.end_job(Ok(()));
+                }
+                self.send(&request);
             }
             Next::End(outcome) => self.end_job(outcome),
         }

@@ -91,6 +91,41 @@ fn a_publish_that_the_bus_does_not_carry_is_not_stored_and_is_counted() {
 }
 
 #[test]
+fn no_orders_pile_up_behind_one_that_is_overdue() {
+    let mut bed =
+        Testbed::with(Settings { ping_interval: None, ..SETTINGS }, Book::default(), Instant::now());
+    let publish = |bed: &mut Testbed| bed.server.manager.publish(CLIENT, Some(ChannelId(1)), b"on", bed.now);
+    bed.power_up(1);
+    bed.tamper = Box::new(|_| None);
+    assert_eq!(publish(&mut bed), Ok(()));
+    bed.run(4);
+    assert_eq!(publish(&mut bed), Err(Refusal::Stuck));
+    assert_eq!(bed.server.manager.upload(ONE, &firmware(8), bed.now), Err(Refusal::Stuck));
+    bed.tamper = Box::new(Some);
+    bed.run(1);
+    assert_eq!(publish(&mut bed), Ok(()));
+}
+
+#[test]
+fn a_message_is_not_joined_across_an_outage() {
+    let mut bed = Testbed::new(1);
+    bed.inject(&"10200000#3131313131313131".parse().unwrap());
+    bed.server.manager.bus_lost();
+    bed.server.manager.bus_found(bed.now);
+    bed.inject(&"00300000#33".parse().unwrap());
+    assert_eq!(bed.server.manager.channel(ChannelId(0)).unwrap().value, b"");
+    assert_eq!(bed.server.manager.counters().1, 2);
+}
+
+#[test]
+fn a_quiet_node_is_not_blamed_for_a_stall_of_ours() {
+    let mut bed = Testbed::new(1);
+    bed.now += Duration::from_secs(20);
+    bed.run(1);
+    assert_eq!(states(&bed), [(1, NodeState::Connected)]);
+}
+
+#[test]
 fn a_restarted_manager_finds_running_nodes_and_keeps_their_channel_ids() {
     let mut old = Testbed::new(2);
     let book = Book::from_json(&old.server.manager.poll_book().unwrap().to_json()).unwrap();
@@ -170,10 +205,12 @@ fn half_an_image_is_never_started_and_the_upload_can_be_repeated() {
     bed.tamper = Box::new(Some);
     bed.server.manager.reboot(CLIENT, ONE, false, bed.now).unwrap();
     bed.run(60);
+    bed.server.manager.download(ONE, 128, bed.now).unwrap();
+    assert_eq!(job_outcome(&mut bed), Ok(Some(image.to_bytes()[..128].to_vec())));
     assert_eq!(states(&bed), [(1, NodeState::Bootloader)]);
     assert_eq!(
         node_events(&mut bed.nodes[0]),
-        [NodeEvent::Started(ONE), NodeEvent::Rebooted, NodeEvent::Rebooted]
+        [NodeEvent::Started(ONE), NodeEvent::Rebooted, NodeEvent::Rebooted, NodeEvent::Rebooted]
     );
 
     assert_eq!(upload(&mut bed, &image), Ok(()));

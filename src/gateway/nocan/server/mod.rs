@@ -21,6 +21,12 @@ pub(super) const MAX_CLIENTS: usize = 64;
 const POWER_STATUS_INTERVAL: Duration = Duration::from_secs(10);
 /// Keeps a turn short, however much a client has sent.
 const REQUESTS_PER_TURN: usize = 8;
+/// The longest time between two turns, unless the process is frozen or the machine asleep.
+const TURN_INTERVAL: Duration = Duration::from_secs(1);
+/// After a longer gap, orders that waited in a socket are stale.
+const STALL: Duration = Duration::from_secs(5);
+/// How long it takes to read what gathered in the sockets.
+const RECOVERY: Duration = Duration::from_secs(1);
 
 pub(super) struct Settings {
     pub token: String,
@@ -68,6 +74,9 @@ pub(super) struct Server {
     /// What subscribers were last told.
     powered: bool,
     next_power_status: Instant,
+    last_turn: Instant,
+    /// Orders are refused before this time.
+    recovered: Instant,
     /// The driver empties it after every turn.
     reports: VecDeque<Report>,
 }
@@ -85,6 +94,8 @@ impl Server {
             switched_off: false,
             powered: false,
             next_power_status: now + POWER_STATUS_INTERVAL,
+            last_turn: now,
+            recovered: now,
             reports: VecDeque::new(),
         }
     }
@@ -118,6 +129,9 @@ impl Server {
 
     /// Runs the timers, passes the manager's news on, and answers a few requests of each client.
     pub(super) fn turn(&mut self, now: Instant) {
+        if now > std::mem::replace(&mut self.last_turn, now) + STALL {
+            self.recovered = now + RECOVERY;
+        }
         self.manager.handle_timeout(now);
         self.relay_notices(now);
         if self.powered != self.is_powered() {
@@ -159,7 +173,8 @@ impl Server {
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
         let deadlines = self.sessions.values().map(|session| session.deadline);
-        earliest(deadlines.chain([self.manager.next_wake(), Some(self.next_power_status)]))
+        let own = self.next_power_status.min(self.last_turn + TURN_INTERVAL);
+        earliest(deadlines.chain([self.manager.next_wake(), Some(own)]))
     }
 
     pub(super) fn poll_report(&mut self) -> Option<Report> {

@@ -28,6 +28,11 @@ impl Server {
             Ok(Some(_)) if !authenticated => {
                 self.expel(client, Some(Ack::Unauthorised), "it has not authenticated", now)
             }
+            Ok(Some(request)) if now < self.recovered && is_order(&request) => {
+                let reason = "the gateway stood still, so its request may be stale; nothing was sent";
+                self.refuse(client, &Event::Ack(Ack::Failure), reason, now);
+                self.close(client, now);
+            }
             Ok(Some(request)) => self.serve(client, request, now),
             Err(error @ DecodeError::UnknownEvent(_)) => self.expel(client, None, &error.to_string(), now),
             Err(error) => self.expel(client, Some(Ack::Malformed), &error.to_string(), now),
@@ -101,8 +106,8 @@ impl Server {
     fn request_power(&mut self, client: ClientId, on: bool, now: Instant) {
         let (code, reason) = if !self.settings.can_switch_power {
             (Ack::Failure, "power cannot be switched without a `power_command`".to_owned())
-        } else if !self.manager.is_writable() {
-            (Ack::Unauthorised, Refusal::ReadOnly.to_string())
+        } else if let Err(refusal) = self.manager.check_writable() {
+            (code_for(&refusal), refusal.to_string())
         } else if self.switching.is_some() {
             (Ack::Failure, "power is being switched already".to_owned())
         } else {
@@ -177,11 +182,21 @@ impl Server {
     }
 }
 
+/// Whether a request acts on the network.
+fn is_order(request: &Event) -> bool {
+    use Event::*;
+    matches!(request, Power(_) | Channel(..) | Reboot { .. } | Upload(_) | DownloadRequest(_))
+}
+
 fn code_for(refusal: &Refusal) -> Ack {
     match refusal {
         Refusal::ReadOnly => Ack::Unauthorised,
         Refusal::UnknownNode | Refusal::UnknownChannel => Ack::NotFound,
         Refusal::ValueTooLong | Refusal::BadImage(_) => Ack::Malformed,
-        Refusal::Offline | Refusal::NoNewChannel | Refusal::Busy | Refusal::JobRunning(_) => Ack::Failure,
+        Refusal::Offline
+        | Refusal::Stuck
+        | Refusal::NoNewChannel
+        | Refusal::Busy
+        | Refusal::JobRunning(_) => Ack::Failure,
     }
 }

@@ -115,6 +115,20 @@ fn what_a_client_wrote_before_it_hung_up_is_carried_out() {
 }
 
 #[test]
+fn orders_that_waited_out_a_stall_are_refused() {
+    let (mut bed, frame) = (Testbed::new(1), "10100001#6F6E".parse().unwrap());
+    bed.now += 2 * STALL;
+    for order in [PUBLISH_ON, "140101", "1106010100000048"] {
+        check_after_login(&mut bed, order, "040104", true);
+    }
+    check_after_login(&mut bed, "0803000000", "09090100000474656d7000", false);
+    assert!(!bed.carried.contains(&frame));
+    bed.run(1);
+    check_after_login(&mut bed, PUBLISH_ON, "", false);
+    assert!(bed.carried.contains(&frame));
+}
+
+#[test]
 fn power_follows_the_bus_and_the_command() {
     let mut bed = Testbed::new(1);
     bed.server.settings.can_switch_power = true;
