@@ -41,6 +41,8 @@ pub(crate) enum CallError {
     Timeout,
     #[error("busy: too many calls are waiting for their replies")]
     Busy,
+    #[error("stale: this call was held up on its way, so it was not made; make it again")]
+    Stale,
     /// By custom a word for programs, a colon, and the cause and remedy for people.
     #[error("{0}")]
     Failed(String),

@@ -11,6 +11,7 @@ use super::{Kind, Message, Topic, retained};
 const OVERHEAD_BYTES: usize = 64;
 /// Room for every retained value and as many removals.
 const MAX_MERGED_TOPICS: usize = 2 * retained::MAX_TOPICS;
+const MAX_MERGED_BYTES: usize = 2 * retained::MAX_BYTES;
 
 /// How much may wait for a port.
 #[derive(Debug, Clone, Copy)]
@@ -50,6 +51,7 @@ pub(super) struct Inbox {
     changes: VecDeque<(u64, Change)>,
     change_bytes: usize,
     latest: HashMap<Topic, Message>,
+    latest_bytes: usize,
     serial: u64,
     pub(super) losses: Losses,
 }
@@ -69,16 +71,22 @@ impl Inbox {
     }
 
     fn push_change(&mut self, message: Message) {
-        if let Some(waiting) = self.latest.get_mut(&message.topic) {
-            *waiting = message;
-            self.losses.merged += 1;
-        } else if message.kind != Kind::Replayed
+        let waiting = self.latest.get(&message.topic).map(merged_weight);
+        let latest_bytes = self.latest_bytes - waiting.unwrap_or(0) + merged_weight(&message);
+        if waiting.is_none()
+            && message.kind != Kind::Replayed
             && self.change_bytes + weight(&message) <= self.limits.retained_bytes
         {
             self.change_bytes += weight(&message);
             self.changes.push_back((self.serial, Change::Whole(message)));
-        } else if self.latest.len() < MAX_MERGED_TOPICS {
-            self.changes.push_back((self.serial, Change::Latest(message.topic.clone())));
+        } else if latest_bytes <= MAX_MERGED_BYTES
+            && (waiting.is_some() || self.latest.len() < MAX_MERGED_TOPICS)
+        {
+            match waiting {
+                Some(_) => self.losses.merged += 1,
+                None => self.changes.push_back((self.serial, Change::Latest(message.topic.clone()))),
+            }
+            self.latest_bytes = latest_bytes;
             self.latest.insert(message.topic.clone(), message);
         } else {
             self.losses.dropped += 1;
@@ -105,7 +113,9 @@ impl Inbox {
                 self.change_bytes -= weight(&message);
                 Some(message)
             }
-            Change::Latest(topic) => self.latest.remove(&topic),
+            Change::Latest(topic) => {
+                self.latest.remove(&topic).inspect(|message| self.latest_bytes -= merged_weight(message))
+            }
         }
     }
 
@@ -116,4 +126,9 @@ impl Inbox {
 
 fn weight(message: &Message) -> usize {
     OVERHEAD_BYTES + message.topic.as_str().len() + message.payload.as_bytes().len()
+}
+
+/// Encodes nothing, since the value may yet give way to another.
+fn merged_weight(message: &Message) -> usize {
+    retained::weight(&message.topic, &message.payload)
 }

@@ -32,6 +32,8 @@ use trie::Trie;
 use super::Counters;
 
 const MAX_CALLS_PER_PORT: usize = 256;
+/// Calls outlive their callers, and callers come and go.
+const MAX_CALLS_PER_SERVER: usize = 4 * MAX_CALLS_PER_PORT;
 const MAX_CALL_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -113,12 +115,14 @@ impl Bus {
     }
 }
 
+#[derive(Default)]
 struct Member {
     doorbell: Doorbell,
     inbox: Inbox,
     calls: VecDeque<Call>,
     replies: VecDeque<(CallId, Answer)>,
     calls_in_flight: usize,
+    calls_to_answer: usize,
     subscribed: HashSet<Pattern>,
     served: HashSet<Pattern>,
 }
@@ -153,16 +157,7 @@ struct State {
 impl State {
     fn join(&mut self, doorbell: Doorbell) -> PortId {
         self.ports_made += 1;
-        let member = Member {
-            doorbell,
-            inbox: Inbox::default(),
-            calls: VecDeque::new(),
-            replies: VecDeque::new(),
-            calls_in_flight: 0,
-            subscribed: HashSet::new(),
-            served: HashSet::new(),
-        };
-        self.members.insert(PortId(self.ports_made), member);
+        self.members.insert(PortId(self.ports_made), Member { doorbell, ..Member::default() });
         PortId(self.ports_made)
     }
 
@@ -228,6 +223,7 @@ impl State {
         match self.admit(caller, topic, &payload) {
             Ok(server) => {
                 self.member(caller).calls_in_flight += 1;
+                self.member(server).calls_to_answer += 1;
                 self.calls.insert(id, Pending { caller, server, deadline });
                 self.ring(server).calls.push_back(Call { id, topic: topic.clone(), payload, deadline });
             }
@@ -245,16 +241,16 @@ impl State {
         let server = self.routes.closest(topic, caller).filter(|_| topic.is_within_limits());
         let server = server.ok_or(CallError::NoRoute)?;
         if self.distrusts_calls {
-            return Err(CallError::failed(
-                "stale: the gateway was stalled, so this call may be old; make it again",
-            ));
+            return Err(CallError::Stale);
         }
         if payload.estimated_size() > MAX_CALL_BYTES {
             return Err(CallError::failed(format_args!(
                 "too_large: a call holds {MAX_CALL_BYTES} bytes at most"
             )));
         }
-        if self.member(caller).calls_in_flight >= MAX_CALLS_PER_PORT {
+        if self.member(caller).calls_in_flight >= MAX_CALLS_PER_PORT
+            || self.member(server).calls_to_answer >= MAX_CALLS_PER_SERVER
+        {
             return Err(CallError::Busy);
         }
         Ok(server)
@@ -271,6 +267,7 @@ impl State {
     fn finish(&mut self, id: CallId, answer: Answer) {
         let Some(call) = self.calls.remove(id) else { return };
         if let Some(server) = self.members.get_mut(&call.server) {
+            server.calls_to_answer -= 1;
             server.calls.retain(|waiting| waiting.id != id);
         }
         if self.members.contains_key(&call.caller) {

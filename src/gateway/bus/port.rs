@@ -102,6 +102,13 @@ impl Port {
         self.state.borrow().routes.closest(topic, self.id).is_some()
     }
 
+    /// Whether a call to some topic in `pattern` has a route.
+    pub(crate) fn is_any_served(&self, pattern: &Pattern) -> bool {
+        let state = self.state.borrow();
+        let others = state.members.iter().filter(|(id, _)| **id != self.id);
+        others.flat_map(|(_, member)| &member.served).any(|served| served.overlaps(pattern))
+    }
+
     /// Makes a call, for which `next_reply` will give exactly one answer.
     pub(crate) fn call(&self, topic: &Topic, payload: Payload, deadline: Instant) -> CallId {
         self.state.borrow_mut().call(self.id, topic, payload, deadline)

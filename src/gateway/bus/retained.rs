@@ -54,6 +54,6 @@ impl Retained {
     }
 }
 
-fn weight(topic: &Topic, payload: &Payload) -> usize {
+pub(super) fn weight(topic: &Topic, payload: &Payload) -> usize {
     topic.as_str().len() + payload.estimated_size()
 }

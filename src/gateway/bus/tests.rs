@@ -149,3 +149,29 @@ fn calls_that_cannot_be_served_are_answered_too() {
     let failures = std::iter::from_fn(|| caller.next_reply()).filter(|(_, answer)| answer.is_err());
     assert_eq!(failures.count(), MAX_CALLS_PER_PORT);
 }
+
+#[test]
+fn values_that_the_store_refuses_cannot_pile_up_before_a_slow_reader() {
+    let bus = Bus::default();
+    let (sender, slow) = (bus.port(), subscriber(&bus, "#"));
+    let payload = Payload::bytes(&vec![0; retained::MAX_BYTES / 2 - 1]);
+    for _ in 0..2 {
+        (0..10).for_each(|number| sender.retain(&Topic::new([number.to_string()]), payload.clone()));
+        assert_eq!(std::iter::from_fn(|| slow.next_message()).count(), 4);
+    }
+    assert_eq!(slow.losses().dropped, 12);
+}
+
+#[test]
+fn callers_that_come_and_go_cannot_pile_up_calls() {
+    let (bus, now) = (Bus::default(), Instant::now());
+    let (caller, server) = (bus.port(), server(&bus, "a"));
+    for _ in 0..MAX_CALLS_PER_SERVER {
+        bus.port().call(&topic("a"), Payload::json(1), now);
+    }
+    let refused = caller.call(&topic("a"), Payload::json(1), now);
+    assert_eq!(caller.next_reply(), Some((refused, Err(CallError::Busy))));
+    bus.expire(now);
+    let taken = caller.call(&topic("a"), Payload::json(1), now);
+    assert_eq!(server.next_call().unwrap().id, taken);
+}
