@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Instant;
 
-use super::bus::{CALL_TIMEOUT, CallId, Payload, Port, Topic};
+use super::bus::{Answer, CALL_TIMEOUT, CallId, Payload, Port, Topic};
 
 const REPLY: &str = "reply";
 
@@ -24,10 +24,15 @@ impl Requests {
     /// A topic, and the JSON to publish there.
     pub(super) fn next_reply(&mut self, port: &Port) -> Option<(Topic, String)> {
         let (call, answer) = port.next_reply()?;
+        Some(Self::reply(&self.0.remove(&call)?, answer))
+    }
+
+    /// Where and how a call to `topic` is answered.
+    pub(super) fn reply(topic: &Topic, answer: Answer) -> (Topic, String) {
         let json = match answer {
             Ok(payload) => format!(r#"{{"ok":true,"payload":{}}}"#, payload.to_json()),
             Err(error) => serde_json::json!({"ok": false, "err": error.to_string()}).to_string(),
         };
-        Some((self.0.remove(&call)?.child(REPLY), json))
+        (topic.child(REPLY), json)
     }
 }

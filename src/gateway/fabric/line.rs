@@ -12,6 +12,8 @@ use crate::gateway::bus::{Answer, CallError, Pattern, Payload, Topic};
 pub(super) const VERSION: i64 = 1;
 /// A longer timeout is not taken seriously.
 pub(crate) const MAX_TIMEOUT: Duration = Duration::from_secs(600);
+/// Each costs a walk through the retained values.
+const MAX_WANTED_PATTERNS: usize = 64;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Line {
@@ -169,10 +171,9 @@ impl Fields {
 
     fn wants(&self) -> Result<Option<Wants>, LineError> {
         let wants = read::<Value>(&self.caps).and_then(|mut caps| caps.get_mut("wants").map(Value::take));
-        wants
-            .map(serde_json::from_value)
-            .transpose()
-            .map_err(|_| malformed("caps.wants", "a choice of topics"))
+        let is_modest = |wants: &Wants| wants.topics.len() <= MAX_WANTED_PATTERNS;
+        let fault = || malformed("caps.wants", "an object whose `topics` are 64 patterns at most");
+        wants.map(|wants| serde_json::from_value(wants).ok().filter(is_modest).ok_or_else(fault)).transpose()
     }
 
     fn topic(&self) -> Result<Topic, LineError> {
@@ -326,8 +327,12 @@ mod tests {
 
     #[test]
     fn each_fault_is_named() {
+        let topics = vec!["#"; MAX_WANTED_PATTERNS + 1];
+        let greedy =
+            json!({"t": "hello", "node": "n", "sid": "s", "caps": {"wants": {"topics": topics}}}).to_string();
         for (line, words) in [
             ("boot ok", "not a JSON object"),
+            (&greedy, "64 patterns"),
             (r#"{"t":7}"#, "not a JSON object"),
             (r#"{"type":"hello","proto":"fabric-jsonl/1"}"#, "later fabric protocol"),
             (r#"{"t":"chunk"}"#, "unknown `t`"),

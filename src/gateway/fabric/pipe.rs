@@ -45,12 +45,14 @@ pub(super) struct Pipe {
     stream: Stream,
     pace: Option<Pace>,
     output: VecDeque<u8>,
+    /// Since when input has waited because the peer does not read, until all of it has been taken.
+    held_since: Option<Instant>,
     last_turn: Instant,
 }
 
 impl Pipe {
     pub(super) fn new(stream: Stream, pace: Option<Pace>, now: Instant) -> Self {
-        Self { stream, pace, output: VecDeque::new(), last_turn: now }
+        Self { stream, pace, output: VecDeque::new(), held_since: None, last_turn: now }
     }
 
     pub(super) fn note(&mut self, ready: &Ready) {
@@ -66,7 +68,13 @@ impl Pipe {
     pub(super) fn turn(&mut self, session: &mut Session, now: Instant) -> io::Result<()> {
         self.last_turn = now;
         if self.has_unread(session) {
+            session.input_delay = self.held_since.map_or(Duration::ZERO, |since| now - since);
             session.receive(self.stream.read(&mut [0; READ_BYTES])?, now);
+        }
+        if !self.stream.is_readable() {
+            self.held_since = None;
+        } else if !session.wants_input() {
+            self.held_since.get_or_insert(now);
         }
         session.tick(now);
         self.stream.write(&mut self.output);
@@ -95,7 +103,42 @@ impl Pipe {
 
 #[cfg(test)]
 mod tests {
+    use std::io::{Read, Write};
+
     use super::*;
+    use crate::gateway::bus::{Bus, CALL_TIMEOUT};
+    use crate::gateway::fabric::socket;
+
+    #[test]
+    fn a_call_that_waited_unread_behind_unsent_lines_is_refused() {
+        const CALL: &[u8] = b"{\"t\":\"call\",\"id\":\"1\",\"topic\":[\"a\"]}\n";
+        let (bus, start) = (Bus::default(), Instant::now());
+        let (server, (ours, mut peer)) = (bus.port(), mio::net::UnixStream::pair().unwrap());
+        server.serve(&"a".parse().unwrap());
+        let mut session = Session::new(socket::settings().into(), bus.port(), None, start);
+        let mut pipe = Pipe::new(Stream::unix(ours), None, start);
+        session.open(start);
+        let mut turn = |now| {
+            pipe.note(&Ready { slot: 0, readable: true, writable: true });
+            pipe.turn(&mut session, now).unwrap();
+            session.wants_input()
+        };
+        while turn(start) {
+            peer.write_all(&b"{\"t\":\"ping\"}\n".repeat(100)).unwrap();
+        }
+        peer.write_all(CALL).unwrap();
+        turn(start);
+
+        let (later, mut heard) = (start + CALL_TIMEOUT, Vec::new());
+        for _ in 0..10 {
+            assert_eq!(peer.read_to_end(&mut heard).unwrap_err().kind(), io::ErrorKind::WouldBlock);
+            turn(later);
+        }
+        assert!(server.next_call().is_none() && String::from_utf8(heard).unwrap().contains("stale"));
+        peer.write_all(CALL).unwrap();
+        turn(later);
+        assert!(server.next_call().is_some());
+    }
 
     #[test]
     fn a_second_at_115200_baud_takes_11520_bytes_and_idling_saves_nothing_up() {

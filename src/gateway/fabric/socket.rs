@@ -32,27 +32,30 @@ impl SocketConfig {
         let path = setup.folder.join(&self.0);
         let listener = listen(&path, "socket", &setup.poller)?;
         log::info!("socket: listening on {}", path.display());
-        let settings = Settings {
-            name: "socket client".to_owned(),
-            node: NODE.to_owned(),
-            peer: None,
-            import: vec![Rule::everything()],
-            export: vec![Rule::everything()],
-            call_in: vec![Rule::everything()],
-            call_out: Vec::new(),
-            max_line: MAX_LINE,
-            liveness: None,
-        };
         Ok(Socket {
             listener,
             bus: setup.bus.clone(),
             poller: setup.poller.clone(),
-            settings: Rc::new(settings),
+            settings: Rc::new(settings()),
             clients: Slab::new(),
             of_former_clients: Tally::default(),
             refused_connections: 0,
             warnings: Throttle::default(),
         })
+    }
+}
+
+pub(super) fn settings() -> Settings {
+    Settings {
+        name: "socket client".to_owned(),
+        node: NODE.to_owned(),
+        peer: None,
+        import: vec![Rule::everything()],
+        export: vec![Rule::everything()],
+        call_in: vec![Rule::everything()],
+        call_out: Vec::new(),
+        max_line: MAX_LINE,
+        liveness: None,
     }
 }
 

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::wire::{Heard, Wire};
 use crate::base::{Printable, Throttle};
-use crate::gateway::bus::{Bus, Kind, Pattern, Payload, Port, Topic};
+use crate::gateway::bus::{Bus, CallError, Kind, Pattern, Payload, Port, Topic};
 use crate::gateway::export::Export;
 use crate::gateway::request::Requests;
 use crate::gateway::{Counters, Secret};
@@ -50,6 +50,8 @@ struct Tally {
     imports_refused: u64,
     bad_topic: u64,
     retained_call: u64,
+    stale_call: u64,
+    unconfirmed: u64,
     unsendable: u64,
     reply_lost: u64,
 }
@@ -99,7 +101,8 @@ impl Bridge {
 
     /// The transport has gone, or cannot be had.
     pub(super) fn close(&mut self, reason: &str) {
-        (self.wire, self.is_connected) = (None, false);
+        self.tally.unconfirmed += self.wire.take().map_or(0, |wire| wire.unconfirmed());
+        self.is_connected = false;
         self.export.pause(&self.port);
         self.announce(json!({"state": "down", "reason": reason}));
     }
@@ -121,7 +124,10 @@ impl Bridge {
                 Heard::Message(message) => {
                     self.import(message.topic_name(), message.payload().as_slice(), message.retain(), now);
                 }
-                Heard::Pong => self.is_catching_up = false,
+                Heard::Pong => {
+                    self.is_catching_up = false;
+                    self.export.handle_pong();
+                }
                 Heard::Failure(reason) => return Err(reason),
             }
         }
@@ -173,8 +179,10 @@ impl Bridge {
         counters.count("merged", losses.merged);
         counters.dropped("slow_broker", losses.dropped);
         counters.dropped("disconnected", self.export.abandoned + tally.reply_lost);
+        counters.dropped("unconfirmed", tally.unconfirmed);
         counters.dropped("bad_topic", tally.bad_topic);
         counters.dropped("retained_call", tally.retained_call);
+        counters.dropped("stale_call", tally.stale_call);
         counters.dropped("unsendable", tally.unsendable);
     }
 
@@ -189,7 +197,8 @@ impl Bridge {
             let filters =
                 self.settings.import.iter().map(|pattern| self.settings.on_broker(pattern.as_str()));
             wire.subscribe(filters).map_err(|error| format!("cannot subscribe ({error:?})"))?;
-            wire.ping();
+            wire.carries_calls = self.settings.import.iter().any(|pattern| self.port.is_any_served(pattern));
+            wire.ping(now);
             self.is_catching_up = true;
         } else {
             self.complete(&[]);
@@ -225,6 +234,11 @@ impl Bridge {
         };
         match (Requests::is_call(&self.port, &topic), retained) {
             (true, true) => self.tally.retained_call += 1,
+            (true, false) if self.wire.as_ref().is_some_and(|wire| wire.is_lagging(now)) => {
+                self.tally.stale_call += 1;
+                let (topic, json) = Requests::reply(&topic, Err(CallError::Stale));
+                self.publish(&topic, json.as_bytes(), false, now);
+            }
             (true, false) => {
                 self.tally.calls += 1;
                 self.requests.call(&self.port, &topic, payload, now);

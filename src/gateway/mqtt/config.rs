@@ -63,6 +63,9 @@ impl Config {
             ("password_file", self.password_file.as_deref()),
             folder,
         )?;
+        if password.is_some() && self.username.is_none() {
+            return Err(KeyError::new("username", "is needed with a password"));
+        }
         if password.as_ref().is_some_and(|password| password.expose().len() > MAX_TEXT_BYTES) {
             return Err(KeyError::new("password", format_args!("must be {MAX_TEXT_BYTES} bytes at most")));
         }

@@ -3,7 +3,8 @@ use std::time::{Duration, Instant};
 
 use super::Config;
 use super::bridge::Bridge;
-use crate::gateway::bus::{Bus, Payload, Port, Topic};
+use crate::gateway::Counters;
+use crate::gateway::bus::{Bus, CALL_TIMEOUT, Payload, Port, Topic};
 
 const CONNACK: &[u8] = b"\x20\x03\0\0\0";
 const PINGRESP: &[u8] = b"\xD0\0";
@@ -54,6 +55,64 @@ fn a_broker_cannot_call_what_was_not_imported() {
     assert!(local.next_call().is_none());
     bridge.receive(b"\x30\x07\0\x03p/a\x001", now).unwrap();
     assert!(local.next_call().is_some());
+}
+
+/// Runs the timers, and gives what the bridge has sent since the last time.
+fn sent(bridge: &mut Bridge, now: Instant) -> String {
+    bridge.tick(now).unwrap();
+    bridge.output().unwrap().drain(..).map(char::from).collect()
+}
+
+fn dropped(bridge: &Bridge, reason: &str) -> u64 {
+    let mut counters = Counters::default();
+    bridge.report(&mut counters);
+    counters.drops.iter().find(|(name, _)| *name == reason).unwrap().1
+}
+
+#[test]
+fn a_call_that_the_network_may_have_held_up_is_refused() {
+    const CALL: &[u8] = b"\x30\x07\0\x03p/a\x001";
+    let mut now = Instant::now();
+    let (mut bridge, local) = opened(now);
+    local.serve(&"a".parse().unwrap());
+    bridge.receive(CONNACK, now).unwrap();
+    for _ in 0..10 {
+        bridge.receive(PINGRESP, now).unwrap();
+        now = bridge.next_wake().unwrap();
+        bridge.receive(CALL, now).unwrap();
+        assert!(!sent(&mut bridge, now).contains("stale") && local.next_call().is_some());
+    }
+    // Even a pong can be old.
+    now += CALL_TIMEOUT;
+    bridge.receive(&[PINGRESP, CALL].concat(), now).unwrap();
+    assert!(sent(&mut bridge, now).contains("p/a/reply\0{\"ok\":false,\"err\":\"stale"));
+    assert!(local.next_call().is_none() && dropped(&bridge, "stale_call") == 1);
+    bridge.receive(&[PINGRESP, CALL].concat(), now).unwrap();
+    assert!(local.next_call().is_some());
+}
+
+#[test]
+fn what_went_into_a_dead_connection_is_counted_or_sent_again() {
+    const REMOVAL: &str = "\x31\x06\0\x03p/a\0";
+    let (mut now, topic) = (Instant::now(), Topic::new(["a"]));
+    let (mut bridge, local) = opened(now);
+    bridge.receive(&[CONNACK, PINGRESP].concat(), now).unwrap();
+    for pongs in [2, 0] {
+        local.publish(&topic, Payload::json(1));
+        local.retain(&topic, Payload::json(2));
+        local.unretain(&topic);
+        assert!(sent(&mut bridge, now).contains(REMOVAL));
+        for _ in 0..pongs {
+            now = bridge.next_wake().unwrap();
+            sent(&mut bridge, now);
+            bridge.receive(PINGRESP, now).unwrap();
+        }
+        bridge.close("unplugged");
+        bridge.open(now).unwrap();
+        bridge.receive(&[CONNACK, PINGRESP].concat(), now).unwrap();
+        assert_eq!(sent(&mut bridge, now).contains(REMOVAL), pongs == 0);
+        assert_eq!(dropped(&bridge, "unconfirmed"), u64::from(pongs == 0));
+    }
 }
 
 proptest::proptest! {

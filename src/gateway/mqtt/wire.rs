@@ -11,9 +11,13 @@ use mqtt_protocol_core::mqtt::result_code::{ConnectReasonCode, DisconnectReasonC
 use mqtt_protocol_core::mqtt::{Connection, Version, role};
 
 use super::bridge::Settings;
+use crate::gateway::bus::CALL_TIMEOUT;
 
 const MAX_PACKET_BYTES: u32 = 2 << 20;
 const CONNACK_TIME: Duration = Duration::from_secs(10);
+/// Leaves a round trip three seconds before calls are taken for stale.
+const PING_FOR_CALLS: Duration = Duration::from_secs(2);
+const MAX_UNANSWERED_PINGS: usize = 1024;
 
 pub(super) enum Heard {
     Accepted,
@@ -26,6 +30,13 @@ pub(super) enum Heard {
     Failure(String),
 }
 
+/// A point in what we have sent.
+#[derive(Clone, Copy)]
+struct Mark {
+    time: Instant,
+    plain_messages: u64,
+}
+
 pub(super) struct Wire {
     connection: Connection<role::Client>,
     pub(super) output: VecDeque<u8>,
@@ -33,6 +44,12 @@ pub(super) struct Wire {
     /// Pings go out even while we publish, or a dead broker would go unnoticed.
     next_ping: Option<Instant>,
     give_up: Instant,
+    /// Makes pings frequent, since pongs are all that tells how old a call can be.
+    pub(super) carries_calls: bool,
+    plain_messages: u64,
+    unanswered_pings: VecDeque<Mark>,
+    /// The broker has all that went before this, and whatever it says from now on left it later.
+    confirmed: Mark,
 }
 
 impl Wire {
@@ -61,6 +78,10 @@ impl Wire {
             keep_alive: Duration::from_secs(settings.keep_alive_s.into()),
             next_ping: None,
             give_up: now + CONNACK_TIME,
+            carries_calls: false,
+            plain_messages: 0,
+            unanswered_pings: VecDeque::new(),
+            confirmed: Mark { time: now, plain_messages: 0 },
         };
         wire.connection.set_auto_pub_response(true);
         wire.send(connect.build()?.into()).map(|()| wire)
@@ -92,6 +113,8 @@ impl Wire {
         Some(match packet {
             Packet::V5_0Connack(connack) if connack.reason_code() == ConnectReasonCode::Success => {
                 self.next_ping = Some(now + self.keep_alive / 2);
+                // Nothing comes before the subscription, which is still to be sent.
+                self.confirmed.time = now;
                 Heard::Accepted
             }
             Packet::V5_0Connack(connack) => Heard::Failure(format!(
@@ -102,7 +125,10 @@ impl Wire {
                 let codes = suback.reason_codes().into_iter();
                 Heard::Subscribed(codes.map(|code| code.is_failure().then(|| code.to_string())).collect())
             }
-            Packet::V5_0Pingresp(_) => Heard::Pong,
+            Packet::V5_0Pingresp(_) => {
+                self.confirmed = self.unanswered_pings.pop_front()?;
+                Heard::Pong
+            }
             Packet::V5_0Publish(publish) => Heard::Message(publish),
             Packet::V5_0Disconnect(disconnect) => Heard::Failure(match disconnect.reason_code() {
                 Some(DisconnectReasonCode::SessionTakenOver) => {
@@ -120,15 +146,27 @@ impl Wire {
     /// Runs the keep-alive. Tells whether the broker is still taken to be there.
     pub(super) fn tick(&mut self, now: Instant) -> bool {
         if self.next_ping.is_some_and(|due| due <= now) {
-            self.next_ping = Some(now + self.keep_alive / 2);
-            self.ping();
+            self.ping(now);
         }
-        now < self.give_up
+        now < self.give_up && self.unanswered_pings.len() < MAX_UNANSWERED_PINGS
     }
 
-    pub(super) fn ping(&mut self) {
+    pub(super) fn ping(&mut self, now: Instant) {
+        let period = self.keep_alive / 2;
+        self.next_ping = Some(now + if self.carries_calls { period.min(PING_FOR_CALLS) } else { period });
+        self.unanswered_pings.push_back(Mark { time: now, plain_messages: self.plain_messages });
         // A ping that cannot be sent goes unanswered, which ends the connection in time.
         let _ = v5_0::Pingreq::builder().build().and_then(|ping| self.send(ping.into()));
+    }
+
+    /// Whether a message heard now may have left the broker longer ago than a call may take.
+    pub(super) fn is_lagging(&self, now: Instant) -> bool {
+        now >= self.confirmed.time + CALL_TIMEOUT
+    }
+
+    /// The plain messages that are not known to have reached the broker.
+    pub(super) fn unconfirmed(&self) -> u64 {
+        self.plain_messages - self.confirmed.plain_messages
     }
 
     pub(super) fn next_wake(&self) -> Instant {
@@ -145,7 +183,9 @@ impl Wire {
 
     pub(super) fn publish(&mut self, topic: &str, payload: &[u8], retain: bool) -> Result<(), MqttError> {
         let publish = v5_0::Publish::builder().topic_name(topic)?.qos(Qos::AtMostOnce).retain(retain);
-        self.send(publish.payload(payload).build()?.into())
+        self.send(publish.payload(payload).build()?.into())?;
+        self.plain_messages += u64::from(!retain);
+        Ok(())
     }
 
     /// Says goodbye, and asks for the will to be published all the same.

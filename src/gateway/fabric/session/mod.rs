@@ -52,6 +52,8 @@ pub(super) struct Session {
     stranger: bool,
     framer: Framer,
     bad_frames: VecDeque<Instant>,
+    /// How long the bytes now being received may have waited unread.
+    pub(super) input_delay: Duration,
 
     born: Instant,
     next_hello: Option<Instant>,
@@ -96,6 +98,7 @@ impl Session {
             sid: new_sid(),
             stranger: false,
             bad_frames: VecDeque::new(),
+            input_delay: Duration::ZERO,
             born: now,
             next_hello: None,
             last_heard: now,
@@ -227,7 +230,12 @@ impl Session {
                 self.notice_restart(sid);
                 self.send(&Line::Pong { ts: ts.or(Some(self.ts(now))), sid: Some(self.sid.clone()) });
             }
-            Line::Pong { sid, .. } => self.notice_restart(sid),
+            Line::Pong { sid, .. } => {
+                self.notice_restart(sid);
+                if self.is_ready() && !self.replay_due {
+                    self.export.handle_pong();
+                }
+            }
             Line::Pub { topic, payload, retain } => self.import(&topic, Some(payload), retain),
             Line::Unretain { topic } => self.import(&topic, None, true),
             Line::Call { id, topic, payload, timeout } => self.handle_call(id, &topic, payload, timeout, now),
@@ -346,7 +354,8 @@ impl Session {
 
     /// Both silences count: the peer must hear from us, and we from it.
     fn ping_due(&self, liveness: Liveness) -> Instant {
-        self.last_sent.min(self.last_heard).max(self.last_ping) + liveness.ping
+        let quiet_since = self.last_sent.min(self.last_heard).max(self.last_ping);
+        (if self.export.awaits_pong() { self.last_ping } else { quiet_since }) + liveness.ping
     }
 
     fn ping(&mut self, now: Instant) {

@@ -82,9 +82,14 @@ impl Session {
         let Some(local) = self.settings.call_in.iter().find_map(|rule| rule.inward(remote)) else {
             return self.send_reply(id, Err(CallError::NoRoute));
         };
+        let left = timeout.unwrap_or(CALL_TIMEOUT).saturating_sub(self.input_delay);
+        if left.is_zero() {
+            self.tally.stale_call += 1;
+            return self.send_reply(id, Err(CallError::Stale));
+        }
         // A peer that restarts with its old `sid` counts its ids afresh, and must not get an old reply.
         self.calls_in.retain(|_, earlier| *earlier != id);
-        let call = self.port.call(&local, payload, now + timeout.unwrap_or(CALL_TIMEOUT));
+        let call = self.port.call(&local, payload, now + left);
         self.calls_in.insert(call, id);
         self.exchange_calls(now);
     }

@@ -25,5 +25,5 @@ macro_rules! tally {
 
 tally! {
     counts: lines_in, lines_out, sessions, calls_in, calls_out, not_imported, merged;
-    drops: bad_frame, unknown_type, wrong_peer, unsendable, slow_link, session_ended, late_reply
+    drops: bad_frame, unknown_type, wrong_peer, unsendable, slow_link, session_ended, stale_call, late_reply
 }

@@ -323,3 +323,25 @@ fn a_peer_that_never_reads_is_no_longer_heard() {
     bench.lines();
     assert!(bench.session.wants_input());
 }
+
+#[test]
+fn a_removal_is_sent_again_after_a_break_unless_pongs_have_confirmed_it() {
+    for (pongs, after_break) in [(1, &["hello_ack", "ping", "unretain"][..]), (2, &["hello_ack", "ping"])] {
+        let mut bench = Bench::ready();
+        bench.local.retain(&topic("out/a"), Payload::json(1));
+        bench.local.unretain(&topic("out/a"));
+        assert_eq!(bench.types(), ["pub", "unretain"]);
+        for _ in 0..pongs {
+            // Traffic both ways would otherwise make pings needless.
+            bench.now += 14 * SECOND;
+            bench.say(json!({"t": "ping"}));
+            assert_eq!(
+                (bench.types(), bench.sleep(), bench.types()),
+                (vec!["pong".into()], 1, vec!["ping".into()])
+            );
+            bench.say(json!({"t": "pong"}));
+        }
+        bench.say(hello("two"));
+        assert_eq!(bench.types(), after_break);
+    }
+}
