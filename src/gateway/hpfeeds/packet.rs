@@ -160,6 +160,9 @@ mod tests {
         let (plain, accented) = (digest(&[0; 4], "password"), digest(&[1, 2, 3, 4], "pässword"));
         let capture = b"137941a3d8589f6728924c08561070bceb5d72b8,http://1.2.3.4/calc.exe";
         let published = format!("000000590309623461613240687031096d7763617074757265{}", hex::encode(capture));
+        let long_nonce: Vec<u8> = (0..20).collect();
+        let (signed, long_name) = (digest(&long_nonce, "password"), "i".repeat(255));
+        let long_names = format!("0000020603ff{0}ff{0}78", "69".repeat(255));
         for (packet, bytes) in [
             (Packet::Error { text: "Invalid ident" }, "0000001200496e76616c6964206964656e74"),
             (Packet::Error { text: "" }, "0000000500"),
@@ -182,6 +185,12 @@ mod tests {
                 Packet::Publish { ident: "sondé", channel: "café", payload: b"x" },
                 "000000130306736f6e64c3a905636166c3a978",
             ),
+            (
+                Packet::Auth { ident, digest: signed.as_ref() },
+                "000000210207636c69656e74316b50ff956582f566eafd976f8dbe91d1c8bf8c80",
+            ),
+            (Packet::Publish { ident: &long_name, channel: &long_name, payload: b"x" }, &long_names),
+            (Packet::Subscribe { ident, channel: "" }, "0000000d0407636c69656e7431"),
             (Packet::Subscribe { ident, channel }, "000000160407636c69656e74316d7763617074757265"),
             (Packet::Unsubscribe { ident, channel }, "000000160507636c69656e74316d7763617074757265"),
         ] {

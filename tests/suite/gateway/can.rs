@@ -9,7 +9,7 @@ use super::hpfeeds_peer::{self, next_json};
 use super::rig::{Gateway, Mosquitto, folder_with, messages};
 use crate::harness::{Hub, Process, Signal, Tap, canhub, eventually, numbered, project_path, run};
 
-const DBC: &str = r#"VERSION ""
+pub(super) const DBC: &str = r#"VERSION ""
 NS_ :
 BS_:
 BU_: Ecu

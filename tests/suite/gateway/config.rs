@@ -2,6 +2,7 @@
 
 use std::net::TcpListener;
 
+use super::can::DBC;
 use super::hpfeeds_peer::{SECTION, users};
 use super::rig::folder_with;
 use crate::harness::{Finished, canhub, run};
@@ -41,6 +42,7 @@ fn an_error_gives_file_line_and_key_and_never_a_secret() {
         (&format!("{MQTT}password = \"hunter2"), "g.toml:3: mqtt.password:"),
         (&format!("{MQTT}password = \"hunter2\\q\""), "g.toml:3: mqtt.password:"),
         (&format!("{MQTT}password = 31337"), "g.toml:3: mqtt.password: a secret is text"),
+        (&format!("{MQTT}password = 'hunter2'"), "g.toml:1: mqtt.username: is needed with a password"),
         (&format!("{MQTT}pasword = 'hunter2'"), "g.toml:3: mqtt.pasword: unknown field"),
         (&format!("{MQTT}hunter2"), "g.toml:3:"),
         (&format!("{MQTT}hunter2=="), "g.toml:3:"),
@@ -89,3 +91,53 @@ fn files_from_windows_are_read_and_a_code_page_is_not_guessed() {
     }
     gateway(&["--check"], b"\nsocket = '\xE9'").failure(&["g.toml:2:", "save the file as UTF-8"]);
 }
+
+#[test]
+fn every_kind_of_section_is_accepted_in_one_file() {
+    let folder = folder_with(&[("g.toml", EVERY_SECTION), ("users.json", &users(&[])), ("truck.dbc", DBC)]);
+    let mut command = canhub(&["gateway", "--check", "g.toml"]);
+    command.current_dir(&folder);
+    assert_eq!(
+        run(command).success(),
+        "g.toml is valid: can truck42/can0, liquidcan stand, nocan house, fabric mcu-1, hpfeeds, mqtt, socket\n"
+    );
+}
+
+const EVERY_SECTION: &str = r#"
+connect = "quic://hub.example.com:7227"   # optional, as is state_dir; not dialled if no section names a bus
+socket = "gateway.sock"                   # paths are relative to this file; an unknown key is an error
+
+[[can]]
+bus = "truck42/can0"
+dbc = "truck.dbc"                         # optional
+
+[[liquidcan]]
+name = "stand"
+bus = "rig/can0"
+writable = true                           # allows set and lock; heartbeats are always sent
+
+[[nocan]]
+name = "house"
+bus = "pi/can0"
+listen = "127.0.0.1:4242"
+token = "..."                             # or token_file; there is no default
+
+[hpfeeds]
+listen = "127.0.0.1:10000"
+auth = "users.json"                       # the Python broker's format; cert and key turn on TLS
+
+[[fabric]]
+device = "/dev/ttyAMA0"                   # baud = 115200
+node = "cm5-local"
+peer = "mcu-1"
+import = [{ remote = "state/#", local = "peer/mcu-1/state/#" }]
+export = [{ local = "config/mcu-1/#", remote = "config/#" }]
+call_out = [{ local = "rpc/mcu-1/#", remote = "rpc/mcu/#" }]
+call_in = [{ remote = "rpc/can/send", local = "can/truck42/can0/send" }]
+
+[mqtt]
+broker = "mqtt://127.0.0.1:1883"          # or mqtts://, with username, password_file, ca
+prefix = "site7"
+export = ["can/+/+/signal/#"]
+import = []
+"#;

@@ -155,7 +155,23 @@ fn noise_and_silence_each_end_the_session_and_it_begins_again() {
 }
 
 #[test]
-fn a_flood_at_115200_baud_starves_neither_pongs_nor_replies_and_values_merge() {
+fn a_flood_at_115200_baud_starves_neither_pongs_nor_replies() {
+    let (gateway, mut peer) = host_with_peer("");
+    let mut flood = FabricPeer::on_socket(&gateway.path("gateway.sock"));
+    // Values of distinct topics are neither dropped nor merged, and these outlast any terminal's buffer.
+    for number in 0..5000 {
+        flood.send(json!({"t": "pub", "topic": ["config", "mcu-1", number.to_string()], "retain": true}));
+    }
+    flood.send(json!({"t": "ping"}));
+    flood.expect("pong");
+    peer.send("{\"t\":\"ping\"}\n{\"t\":\"call\",\"id\":\"1\",\"topic\":[\"nowhere\"]}");
+    let mut exports_before =
+        |kind| std::iter::repeat_with(|| peer.next()).take_while(|line| line["t"] != kind).count();
+    assert!(exports_before("pong") + exports_before("reply") < 2500, "they waited for the flood");
+}
+
+#[test]
+fn a_flood_at_115200_baud_is_paced_and_its_values_merge() {
     let (gateway, mut peer) = host_with_peer("");
     let (mut flood, start) = (FabricPeer::on_socket(&gateway.path("gateway.sock")), Instant::now());
     for value in 0..3000 {
@@ -168,7 +184,6 @@ fn a_flood_at_115200_baud_starves_neither_pongs_nor_replies_and_values_merge() {
     flood.send(json!({"t": "pub", "topic": ["config", "mcu-1", "end"]}));
     flood.send(json!({"t": "ping"}));
     flood.expect("pong");
-    peer.send("{\"t\":\"ping\"}\n{\"t\":\"call\",\"id\":\"1\",\"topic\":[\"nowhere\"]}");
     let lines: Vec<_> =
         std::iter::repeat_with(|| peer.next()).take_while(|line| line["topic"][1] != "end").collect();
 
@@ -177,9 +192,6 @@ fn a_flood_at_115200_baud_starves_neither_pongs_nor_replies_and_values_merge() {
         bytes as f64 <= 11_520.0 * (start.elapsed().as_secs_f64() + 0.1),
         "{bytes} bytes outran the wire"
     );
-    let after_reply: Vec<_> =
-        lines.iter().skip_while(|line| line["t"] != "pong").skip_while(|line| line["t"] != "reply").collect();
-    assert!(after_reply.len() > 10, "the pong and the reply waited for the flood");
     let values: Vec<_> = lines.iter().filter(|line| line["retain"] == true).collect();
     assert!(values.len() < 1000 && values.last().unwrap()["payload"] == 2999);
     let counters = gateway.counters("fabric mcu-1");

@@ -140,16 +140,16 @@ fn the_auth_file_is_reloaded_and_a_bad_one_changes_nothing() {
 
 #[test]
 fn strangers_get_a_fresh_nonce_and_little_patience() {
-    let gateway = start("login_ms = 500", &[]);
-    let said_to = |bytes: &[u8]| {
-        let (mut stranger, mut heard) = (TcpStream::connect(address(&gateway)).unwrap(), Vec::new());
+    let (hasty, patient) = (start("login_ms = 50", &[]), start("login_ms = 600000", &[]));
+    let said_to = |gateway: &Gateway, bytes: &[u8]| {
+        let (mut stranger, mut heard) = (TcpStream::connect(address(gateway)).unwrap(), Vec::new());
         stranger.set_read_timeout(Some(PATIENCE)).unwrap();
         stranger.write_all(bytes).and_then(|()| stranger.read_to_end(&mut heard)).unwrap();
         assert!(heard.starts_with(b"\0\0\0\x10\x01\x06canhub"));
         (heard[12..16].to_vec(), String::from_utf8(heard[21..].to_vec()).unwrap())
     };
-    let (silent, greedy) = (said_to(b""), said_to(b"\0\x10\0\x06\x03"));
-    assert_ne!(silent.0, greedy.0);
+    let (silent, greedy) = (said_to(&hasty, b""), said_to(&patient, b"\0\x10\0\x06\x03"));
+    assert_ne!(silent.0, said_to(&hasty, b"").0);
     assert_eq!(silent.1, "Login deadline expired");
     assert!(greedy.1.contains("limit of 1048576 bytes"), "{}", greedy.1);
 }
