@@ -30,9 +30,13 @@ impl Counters {
         self.gauges.push((name, level));
     }
 
+    pub(super) fn dropped_for(&self, reason: &str) -> Option<u64> {
+        self.drops.iter().find(|(name, _)| *name == reason).map(|(_, total)| *total)
+    }
+
     /// Each drop that has risen, in words.
     pub(super) fn drops_since(&self, earlier: Option<&Self>) -> Vec<String> {
-        let before = |reason| earlier?.drops.iter().find(|(name, _)| name == reason).map(|(_, total)| *total);
+        let before = |reason: &str| earlier?.dropped_for(reason);
         let rises = self
             .drops
             .iter()

@@ -28,7 +28,7 @@ fn drain(port: &Port) -> Vec<String> {
 fn dropped(bus: &Bus, reason: &str) -> u64 {
     let mut counters = Counters::default();
     bus.report(&mut counters);
-    counters.drops.iter().find(|(name, _)| *name == reason).unwrap().1
+    counters.dropped_for(reason).unwrap()
 }
 
 #[test]

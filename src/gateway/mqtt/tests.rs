@@ -66,7 +66,7 @@ fn sent(bridge: &mut Bridge, now: Instant) -> String {
 fn dropped(bridge: &Bridge, reason: &str) -> u64 {
     let mut counters = Counters::default();
     bridge.report(&mut counters);
-    counters.drops.iter().find(|(name, _)| *name == reason).unwrap().1
+    counters.dropped_for(reason).unwrap()
 }
 
 #[test]
