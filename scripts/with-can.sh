@@ -8,8 +8,8 @@ source "$(dirname "$0")/setup.sh"
 
 [[ $(uname -m) == x86_64 ]] || fail "the CAN kernel is set up for x86-64 only"
 need_packages qemu-system-x86 busybox-static cpio iproute2 kmod xz-utils zstd
-guest=${XDG_CACHE_HOME:-$HOME/.cache}/canhub/guest-1
 modules=(virtio_pci 9pnet_virtio 9p can-raw vcan kvaser_pci sch_tbf)
+guest=${XDG_CACHE_HOME:-$HOME/.cache}/canhub/guest-$(cksum <scripts/with-can.sh | cut -d " " -f 1)
 
 # The packages that hold the current kernel and its modules, which distributions split in their own ways.
 kernel_packages() {

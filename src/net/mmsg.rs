@@ -1,6 +1,6 @@
 //! Many datagrams in one system call, for UDP and CAN sockets.
 //!
-//! This is the crate's only `unsafe`. `nix` gives every message of a `sendmmsg` the same control data,
+//! It takes `unsafe` because `nix` gives every message of a `sendmmsg` the same control data,
 //! where segmentation offload and source addresses need their own, and allocates for each call.
 #![allow(unsafe_code)]
 

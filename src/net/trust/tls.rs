@@ -41,6 +41,7 @@ pub(crate) fn client_config(identity: &Identity) -> Result<Arc<rustls::ClientCon
 type Parts = (Arc<CryptoProvider>, Arc<KeyHolder>, Arc<SingleCertAndKey>);
 
 fn parts(identity: &Identity) -> Result<Parts, TrustError> {
+    #[allow(deprecated, reason = "it lacks post-quantum key exchange, but needs no second C library")]
     let provider = ring::default_provider();
     let key = identity.key.private_key_to_der_pkcs8().map_err(TrustError::crypto)?;
     let key = provider

@@ -23,8 +23,11 @@ pub fn shell(line: &str) -> String {
 
 /// `candump -L`, once it is listening.
 pub fn candump(interface: &str) -> Process {
-    let listeners =
-        || std::fs::read_to_string("/proc/net/can/rcvlist_all").unwrap().matches(interface).count();
+    let name = interface.split(',').next().unwrap();
+    let listeners = || {
+        let table = std::fs::read_to_string("/proc/net/can/rcvlist_all").unwrap();
+        table.lines().filter(|line| line.split_whitespace().next() == Some(name)).count()
+    };
     let before = listeners();
     let process = Process::start(tool(&format!("candump -L {interface}")));
     eventually("candump's socket", || (listeners() > before).then_some(()));

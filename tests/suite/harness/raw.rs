@@ -72,6 +72,7 @@ impl Raw {
 
     /// Over TLS with this certificate and key, which need not match.
     pub fn with_files(hub: &Hub, files: Option<(&str, &str)>) -> Self {
+        #[allow(deprecated, reason = "the product uses this provider too")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let builder = rustls::ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions();

@@ -71,7 +71,7 @@ fn the_administrator_sets_a_controllers_bitrate_and_state() {
     hub.admin(&["interface", "up", "rig/can0"]);
     run(hub.client("unix", &["send", "rig/can0", "123#"])).success();
 
-    for (bus, bitrate, reason) in [("vcan0", "500000", "not supported"), ("can0", "7", "netlink error")] {
+    for (bus, bitrate, reason) in [("vcan0", "500000", "not supported"), ("can0", "7", "os error")] {
         run(hub.admin_command(&["interface", "set", &format!("rig/{bus}"), "bitrate", bitrate]))
             .failure(&["apply failed"]);
         assert!(agent.await_log(&format!("cannot set {bus} to {bitrate} bit/s: ")).contains(reason));

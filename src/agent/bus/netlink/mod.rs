@@ -1,12 +1,14 @@
 //! Asking the kernel about interfaces and changing them, on a thread of its own because both can block.
 
+mod change;
+
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use socketcan::CanInterface;
-use socketcan::nl::{CanBitTiming, CanState, Mtu};
+use socketcan::nl::{CanState, Mtu};
 
 use crate::agent::core::{BusIndex, BusStatus, Operation};
 use crate::base::Crew;
@@ -91,22 +93,22 @@ fn configure_and_log(name: &str, operation: Operation) -> bool {
     };
     log::info!("the hub's administrator asks to {wish}");
     let Err(error) = configure(name, operation) else { return true };
-    let is_forbidden = matches!(&error, socketcan::Error::Nl(error) if error.errno() == Some(libc::EPERM));
+    let is_forbidden = error.kind() == io::ErrorKind::PermissionDenied;
     log::warn!("cannot {wish}: {error}{}", if is_forbidden { "; the agent needs CAP_NET_ADMIN" } else { "" });
     false
 }
 
-fn configure(name: &str, operation: Operation) -> Result<(), socketcan::Error> {
-    let interface = CanInterface::open(name)?;
+fn configure(name: &str, operation: Operation) -> io::Result<()> {
+    let index = nix::net::if_::if_nametoindex(name)?;
     match operation {
-        Operation::Up => interface.bring_up(),
-        Operation::Down => interface.bring_down(),
+        Operation::Up => change::set_up(index, true),
+        Operation::Down => change::set_up(index, false),
         Operation::SetBitrate(bitrate) => {
-            let was_up = interface.details()?.is_up;
-            interface.bring_down()?;
-            let result = interface.set_bit_timing(CanBitTiming { bitrate, ..CanBitTiming::default() });
+            let was_up = CanInterface::open_iface(index).details().map_err(io::Error::other)?.is_up;
+            change::set_up(index, false)?;
+            let result = change::set_bitrate(index, bitrate);
             // A refused bitrate must not leave a working bus down.
-            let restored = if was_up || result.is_ok() { interface.bring_up() } else { Ok(()) };
+            let restored = change::set_up(index, was_up || result.is_ok());
             result.and(restored)
         }
     }
