@@ -79,7 +79,7 @@ timeout "${CANHUB_GUEST_SECONDS:-1200}" qemu-system-x86_64 -nodefaults -no-reboo
   -kernel "$guest/kernel" -initrd "$guest/initramfs.cpio" \
   -append "console=ttyS0 loglevel=3 panic=-1 mitigations=off cryptomgr.notests job=$job" \
   -virtfs local,mount_tag=host,path=/,security_model=none,multidevs=remap \
-  -object can-bus,id=pair -device kvaser_pci,canbus=pair -device kvaser_pci,canbus=pair </dev/null | tr -d '\r' || true
+  -object can-bus,id=pair -device kvaser_pci,canbus=pair -device kvaser_pci,canbus=pair </dev/null | sed -u 's/\r$//' || true
 
 [[ -s $job/status ]] || fail "the guest did not finish; its console says: $(tail -n 20 "$job/console")"
 exit "$(<"$job/status")"

@@ -64,6 +64,8 @@ pub(crate) struct Core {
     listed: Option<Vec<Interface>>,
     /// The last few channels that failed, to tell a later caller why.
     failures: VecDeque<(ChannelId, Error)>,
+    /// Frames that were dropped on their way out after their channel had been closed.
+    pub(super) dropped_while_closing: u64,
     inbox: Inbox,
     scratch: Scratch,
 }
@@ -81,6 +83,7 @@ impl Core {
             wants_listing: false,
             listed: None,
             failures: VecDeque::new(),
+            dropped_while_closing: 0,
             inbox: Inbox::default(),
             scratch: Scratch::default(),
         }
@@ -105,7 +108,6 @@ impl Core {
     pub(crate) fn close(&mut self, id: ChannelId) {
         let Some(slot) = self.slots.remove(&id) else { return };
         if let (Phase::Open(channel), Some(connection)) = (slot.phase, &mut self.connection) {
-            *connection.open.slot(channel) = None;
             connection.closing.push((channel, slot.options.reliable));
         }
     }
@@ -346,6 +348,7 @@ impl Core {
                 |&(channel, _): &(Channel, bool)| outbox.queued_bytes(|flow| flow.channel == channel) == 0;
             let Some(place) = connection.closing.iter().position(is_drained) else { break };
             let (channel, is_reliable) = connection.closing.swap_remove(place);
+            *connection.open.slot(channel) = None;
             outbox.send(&Close { channel, reserved: [0; 3] });
             if is_reliable {
                 outbox.finish_lane(channel);

@@ -22,7 +22,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(2);
 const PACKET_OVERHEAD_BYTES: usize = 64;
 /// What QUIC adds to each DATAGRAM in a packet.
 const DATAGRAM_OVERHEAD_BYTES: usize = 3;
-/// After this many lost packets, large ones may be the cause, and they are given up.
+/// After this many lost packets and timeouts, large ones may be the cause, and they are given up.
 const LOSSES_BEFORE_SMALL_PACKETS: usize = 4;
 /// 256 frames at most.
 const FOREIGN_BURST_BYTES: usize = 5120;
@@ -154,6 +154,7 @@ impl QuicConnection {
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
         if self.quic.timeout_instant().is_some_and(|due| now >= due) {
             self.quic.on_timeout();
+            self.watch_path();
             self.must_send = true;
         }
         if now >= self.keep_alive_due {
@@ -165,11 +166,17 @@ impl QuicConnection {
 
     /// Work for about once a second: looks at the path's losses, and marks the end of quiet channels.
     pub(crate) fn do_chores(&mut self, packets: &mut Packets) {
-        self.small_packets = self.small_packets || self.quic.stats().lost >= LOSSES_BEFORE_SMALL_PACKETS;
+        self.watch_path();
         let marks = self.sequences.trailing_marks(self.datagram_room());
         if !marks.is_empty() && self.quic.dgram_send_buf(marks).is_ok() {
             self.send_queued_datagrams(packets);
         }
+    }
+
+    /// A path that swallows every large packet returns no acknowledgement that would show a loss, only timeouts.
+    fn watch_path(&mut self) {
+        let is_troubled = |path: quiche::PathStats| path.lost + path.total_pto_count >= LOSSES_BEFORE_SMALL_PACKETS;
+        self.small_packets = self.small_packets || self.quic.path_stats().any(is_troubled);
     }
 
     /// Writes the packets that must go now.

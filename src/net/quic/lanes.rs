@@ -74,6 +74,10 @@ impl Lanes {
     ) -> Result<(), LinkError> {
         for id in quic.readable().filter(|&id| id != CONTROL_STREAM) {
             if let Err(place) = self.streams.binary_search_by_key(&id, |stream| stream.id) {
+                // quiche's own limit forgets a stream that the peer has stopped, before we have ended our side.
+                if self.streams.len() as u64 >= 4 * MAX_STREAMS {
+                    return Err(LinkError::ClosedWith("too many unfinished streams".to_owned()));
+                }
                 self.streams.insert(place, Stream::new(id, None));
             }
         }

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use parking_lot::Mutex;
 use socketcan::CanInterface;
 use socketcan::nl::{CanState, Mtu};
 
 use crate::agent::core::{BusIndex, BusStatus, Operation};
-use crate::base::Crew;
+use crate::base::{Crew, Throttle, clock};
 
 const PROBE_PERIOD: Duration = Duration::from_millis(500);
 /// More than the core lets wait for all its buses.
@@ -68,21 +69,29 @@ impl Netlink {
     }
 }
 
-/// Gives nothing when the question itself failed, as it does without a free descriptor.
+/// Gives nothing when the question itself failed, which says nothing about the interface.
 pub(in crate::agent) fn probe(name: &str) -> Option<Probe> {
-    let index = match nix::net::if_::if_nametoindex(name) {
-        Ok(index) => index,
-        Err(nix::Error::ENODEV) => return Some(Probe::Missing),
-        Err(_) => return None,
+    static WARNINGS: Mutex<Option<Throttle>> = Mutex::new(None);
+    let warn = |error: &io::Error| {
+        let remedy = "the agent needs a free descriptor and AF_NETLINK sockets";
+        WARNINGS.lock().get_or_insert_default().warn(clock::now(), format_args!("cannot ask the kernel about {name}: {error}; {remedy}"));
     };
-    let details = CanInterface::open_iface(index).details().ok()?;
+    try_probe(name).inspect_err(warn).ok()
+}
+
+fn try_probe(name: &str) -> io::Result<Probe> {
+    let index = match nix::net::if_::if_nametoindex(name) {
+        Err(nix::Error::ENODEV) => return Ok(Probe::Missing),
+        index => index?,
+    };
+    let details = CanInterface::open_iface(index).details().map_err(io::Error::other)?;
     let is_bus_off = details.can.state == Some(CanState::BusOff);
     let status = BusStatus {
         is_up: details.is_up && !is_bus_off,
         carries_fd: details.mtu != Some(Mtu::Standard),
         bitrate: details.can.bit_timing.map_or(0, |timing| timing.bitrate),
     };
-    Some(Probe::Found { index, status, is_bus_off })
+    Ok(Probe::Found { index, status, is_bus_off })
 }
 
 fn configure_and_log(name: &str, operation: Operation) -> bool {
