@@ -50,7 +50,7 @@ pub(super) struct Hub {
     /// drop a lossy frame that has waited this many milliseconds (default: 500)
     #[argh(option, arg_name = "MS", default = "DEFAULT_MAX_FRAME_AGE", from_str_fn(frame_age))]
     max_frame_age: Duration,
-    /// how many stream connections get a thread of their own, or `all` (default: 8)
+    /// how many stream connections get a thread of their own, or `all` (default: 2)
     #[argh(option, arg_name = "N", default = "hub::DEFAULT_CONNECTION_THREADS", from_str_fn(thread_count))]
     connection_threads: usize,
     /// the CPU to pin the router to, or `none` (default: the last one allowed)

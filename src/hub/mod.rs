@@ -28,7 +28,7 @@ use crate::net::server::{Listener, Server, ServerCounters};
 use crate::net::trust::Identity;
 
 pub(crate) const DEFAULT_MAX_PEERS: usize = 16_384;
-pub(crate) const DEFAULT_CONNECTION_THREADS: usize = 8;
+pub(crate) const DEFAULT_CONNECTION_THREADS: usize = 2;
 /// Files that the hub needs besides one for each peer.
 const SPARE_FILES: u64 = 64;
 

@@ -7,7 +7,6 @@ use super::{Channel, HEADER_BYTES, Header, Malformed};
 use crate::can::{ERROR_FLAG, EXTENDED_FLAG, Frame, Kind, REMOTE_FLAG};
 
 const HEAD_BYTES: usize = 20;
-pub(crate) const MAX_FRAME_BYTES: usize = HEAD_BYTES + 64;
 const FD: u8 = 1;
 const BIT_RATE_SWITCH: u8 = 1 << 1;
 /// The id bits that only an extended frame may use.

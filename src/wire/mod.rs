@@ -46,7 +46,7 @@ mod page;
 mod tests;
 mod text;
 
-pub(crate) use frame::{FrameBuffer, FrameView, MAX_FRAME_BYTES, Origin, Route, frame_flag};
+pub(crate) use frame::{FrameBuffer, FrameView, Origin, Route, frame_flag};
 #[cfg(any(test, fuzzing))]
 pub(crate) use framer::fuzz;
 pub(crate) use framer::{Framer, Oversized, ReadBuffer, message_length, messages};

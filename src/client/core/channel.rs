@@ -145,8 +145,12 @@ impl Core {
     pub(super) fn lose(&mut self, channel: ChannelId, loss: Loss) {
         match (self.slots.get_mut(&channel).map(|slot| &mut slot.status), loss.direction) {
             (None, Direction::Incoming) => return,
-            (None, Direction::Outgoing) => self.dropped_while_closing = self.dropped_while_closing.saturating_add(loss.frames),
-            (Some(status), Direction::Incoming) => status.lost_incoming = status.lost_incoming.saturating_add(loss.frames),
+            (None, Direction::Outgoing) => {
+                self.dropped_while_closing = self.dropped_while_closing.saturating_add(loss.frames)
+            }
+            (Some(status), Direction::Incoming) => {
+                status.lost_incoming = status.lost_incoming.saturating_add(loss.frames)
+            }
             (Some(status), Direction::Outgoing) => {
                 status.lost_outgoing = status.lost_outgoing.saturating_add(loss.frames);
                 status.last_outgoing_loss = Some(loss.reason);

@@ -175,7 +175,8 @@ impl QuicConnection {
 
     /// A path that swallows every large packet returns no acknowledgement that would show a loss, only timeouts.
     fn watch_path(&mut self) {
-        let is_troubled = |path: quiche::PathStats| path.lost + path.total_pto_count >= LOSSES_BEFORE_SMALL_PACKETS;
+        let is_troubled =
+            |path: quiche::PathStats| path.lost + path.total_pto_count >= LOSSES_BEFORE_SMALL_PACKETS;
         self.small_packets = self.small_packets || self.quic.path_stats().any(is_troubled);
     }
 

@@ -5,6 +5,7 @@ mod listener;
 mod quic_admission;
 mod quic_loop;
 mod quic_port;
+mod quic_timers;
 mod stream_loop;
 mod stream_port;
 

@@ -5,7 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use mio::{Events, Poll, Token};
 use quiche::RecvInfo;
@@ -13,7 +13,8 @@ use slab::Slab;
 
 use super::batch::{Entry, Intake};
 use super::quic_admission::{Admission, ID_BYTES, LocalId, Verdict};
-use super::quic_port::{QuicPort, SWEEP_PERIOD, Timers};
+use super::quic_port::{QuicPort, SWEEP_PERIOD};
+use super::quic_timers::Timers;
 use super::{HANDSHAKE_LIMIT, PeerId, PeerInfo, Port, Server, canonical, count};
 use crate::base::{Throttle, clock};
 use crate::net::quic::QuicConnection;
@@ -63,7 +64,7 @@ impl QuicLoop {
         socket.register(poll.registry(), SOCKET)?;
         server.halt.register(poll.registry(), HALT)?;
         Ok(Self {
-            timers: Timers::new(mio::Waker::new(poll.registry(), TIMERS)?),
+            timers: Timers::new(poll.registry(), TIMERS)?,
             admission: Admission::new(config, now)?,
             intake: Intake::new(server.destination.clone()),
             packets: Packets::default(),
@@ -108,11 +109,8 @@ impl QuicLoop {
 
     /// Tells whether the socket became readable.
     fn sleep(&mut self, events: &mut Events) -> io::Result<bool> {
-        let now = Instant::now();
-        let latest = if self.members.is_empty() { now + Duration::from_secs(3600) } else { self.sweep_due };
-        let timeout = self.timers.fall_asleep(latest).saturating_duration_since(now);
-        clock::poll(&mut self.poll, events, Some(timeout))?;
-        self.timers.wake_up();
+        self.timers.arm((!self.members.is_empty()).then_some(self.sweep_due))?;
+        clock::poll(&mut self.poll, events, None)?;
         Ok(events.iter().any(|event| event.token() == SOCKET))
     }
 

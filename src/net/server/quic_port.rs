@@ -1,12 +1,11 @@
-//! A QUIC connection, shared by the loop that reads it and the router that writes it, and their timers.
+//! A QUIC connection, shared by the loop that reads it and the router that writes it.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::quic_timers::Timers;
 use crate::net::quic::QuicConnection;
 use crate::net::{Lane, Packets, Sink};
 use crate::wire::Channel;
@@ -15,55 +14,6 @@ use crate::wire::Channel;
 pub(super) const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 /// Closing discards what has not arrived, so the last message gets this long to be resent.
 const FAREWELL_LIMIT: Duration = Duration::from_millis(500);
-
-/// When each connection next needs the loop.
-pub(super) struct Timers {
-    state: Mutex<TimerState>,
-    waker: mio::Waker,
-}
-
-#[derive(Default)]
-struct TimerState {
-    /// An entry whose connection has been rescheduled or has gone is passed over when it comes up.
-    heap: BinaryHeap<Reverse<(Instant, usize)>>,
-    /// While the loop is in its poll, when it will come out by itself.
-    asleep_until: Option<Instant>,
-}
-
-impl Timers {
-    pub(super) fn new(waker: mio::Waker) -> Arc<Self> {
-        Arc::new(Self { state: Mutex::default(), waker })
-    }
-
-    /// Says that the loop is about to sleep, until `latest` or the first timer. Gives which.
-    pub(super) fn fall_asleep(&self, latest: Instant) -> Instant {
-        let mut state = self.state.lock();
-        let wake = state.heap.peek().map_or(latest, |Reverse((due, _))| latest.min(*due));
-        *state.asleep_until.insert(wake)
-    }
-
-    pub(super) fn wake_up(&self) {
-        self.state.lock().asleep_until = None;
-    }
-
-    pub(super) fn pop_due(&self, now: Instant) -> Option<(Instant, usize)> {
-        let heap = &mut self.state.lock().heap;
-        heap.peek()
-            .is_some_and(|Reverse((due, _))| *due <= now)
-            .then(|| heap.pop())
-            .flatten()
-            .map(|first| first.0)
-    }
-
-    fn set(&self, due: Instant, key: usize) {
-        let mut state = self.state.lock();
-        state.heap.push(Reverse((due, key)));
-        if state.asleep_until.take_if(|wake| due < *wake).is_some() {
-            // Should this fail, the loop wakes at its next sweep.
-            let _ = self.waker.wake();
-        }
-    }
-}
 
 pub(crate) struct QuicPort {
     pub(super) state: Mutex<QuicState>,

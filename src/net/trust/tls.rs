@@ -22,6 +22,7 @@ pub(crate) fn server_config(identity: &Identity) -> Result<Arc<rustls::ServerCon
         .with_cert_resolver(credentials);
     config.alpn_protocols = vec![ALPN.to_vec()];
     config.send_tls13_tickets = 0;
+    config.ignore_client_order = true;
     Ok(Arc::new(config))
 }
 
@@ -42,7 +43,11 @@ type Parts = (Arc<CryptoProvider>, Arc<KeyHolder>, Arc<SingleCertAndKey>);
 
 fn parts(identity: &Identity) -> Result<Parts, TrustError> {
     #[allow(deprecated, reason = "it lacks post-quantum key exchange, but needs no second C library")]
-    let provider = ring::default_provider();
+    let mut provider = ring::default_provider();
+    // As QUIC does. It is the fastest where the processor has AES, and as strong as the key exchange.
+    provider
+        .cipher_suites
+        .sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
     let key = identity.key.private_key_to_der_pkcs8().map_err(TrustError::crypto)?;
     let key = provider
         .key_provider

@@ -74,7 +74,10 @@ pub(in crate::agent) fn probe(name: &str) -> Option<Probe> {
     static WARNINGS: Mutex<Option<Throttle>> = Mutex::new(None);
     let warn = |error: &io::Error| {
         let remedy = "the agent needs a free descriptor and AF_NETLINK sockets";
-        WARNINGS.lock().get_or_insert_default().warn(clock::now(), format_args!("cannot ask the kernel about {name}: {error}; {remedy}"));
+        WARNINGS
+            .lock()
+            .get_or_insert_default()
+            .warn(clock::now(), format_args!("cannot ask the kernel about {name}: {error}; {remedy}"));
     };
     try_probe(name).inspect_err(warn).ok()
 }
