@@ -49,6 +49,10 @@ impl DialPlan {
         role: &str,
         hub_fingerprint: Option<Fingerprint>,
     ) -> Result<Self, TrustError> {
+        let plain = endpoints.iter().find(|endpoint| endpoint.transport == Transport::Tcp);
+        if let (Some(plain), Some(_)) = (plain, hub_fingerprint) {
+            return Err(TrustError::Uncheckable(plain.to_string()));
+        }
         let mut plan = Self { endpoints: endpoints.to_vec(), security: None };
         if endpoints.is_empty() {
             plan.endpoints = places::local_sockets().into_iter().map(Endpoint::unix).collect();
@@ -245,7 +249,8 @@ impl Dialer {
 
     /// Ends the connection or the attempt, and plans the next. Tells whether every endpoint has now failed.
     pub(crate) fn hang_up(&mut self, now: Instant) -> bool {
-        let was_settled = matches!(self.state, State::Connected(_)) && now >= self.deadline;
+        // The kernel of a hung hub still accepts connections, which last until we give up on an answer.
+        let was_settled = matches!(self.state, State::Connected(_)) && self.has_heard && now >= self.deadline;
         self.state = State::Resting;
         self.addresses.clear();
         self.has_heard = false;

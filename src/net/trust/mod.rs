@@ -42,6 +42,8 @@ pub(crate) enum TrustError {
          `canhub hub --show-identity` on the hub"
     )]
     Unexpected { expected: Fingerprint, presented: Fingerprint },
+    #[error("a hub at {0} shows no fingerprint to check; use tls:// or quic://, or give no hub fingerprint")]
+    Uncheckable(String),
 }
 
 impl TrustError {
