@@ -121,6 +121,10 @@ impl Client {
             .iter()
             .try_for_each(|frame| send_when_there_is_room(&mut session, channel, frame, Duration::MAX));
         session.flush();
+        // What is left may only wait for acknowledgements that nobody has read.
+        if !session.is_flushed() {
+            session.catch_up()?;
+        }
         result
     }
 
@@ -254,7 +258,7 @@ impl Shared {
             let was_used = self.was_used.swap(false, Ordering::Relaxed);
             let wake = self.session.try_lock().map(|mut session| {
                 // The program's next call meets any lasting error itself.
-                let _ = session.turn(Duration::ZERO);
+                let _ = session.catch_up();
                 clock::until(session.next_wake()).map_or(period, |wake| wake.min(period))
             });
             match wake.filter(|_| !was_used) {

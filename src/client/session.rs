@@ -18,6 +18,9 @@ use crate::wire::Channel;
 
 const HUB: Token = Token(0);
 const STOP: Token = Token(1);
+/// The most that `catch_up` reads: over 2,000 frames, in however small packets.
+const CATCH_UP_BYTES: usize = 64 << 10;
+const CATCH_UP_TURNS: usize = 256;
 
 /// It reconnects for ever and reopens its channels by name.
 ///
@@ -33,7 +36,10 @@ pub(crate) struct Session {
     /// Why each hub tried so far in this round has failed.
     failures: Vec<String>,
     is_local: bool,
+    /// Whether this connection has been given frames.
     has_sent: bool,
+    /// How the connection that was given the last frames ended, if it has.
+    cut_off: Option<Error>,
     /// Something may have been queued since the last flush.
     is_dirty: bool,
     warnings: Throttle,
@@ -71,6 +77,7 @@ impl Session {
             failures: Vec::new(),
             is_local: endpoints.is_empty(),
             has_sent: false,
+            cut_off: None,
             is_dirty: false,
             warnings: Throttle::default(),
             last_outage: None,
@@ -109,8 +116,10 @@ impl Session {
 
     /// Queues a frame, or says why not. `Error::Full` passes after some turns.
     pub(crate) fn send(&mut self, channel: ChannelId, frame: &Frame) -> Result<(), Error> {
-        (self.has_sent, self.is_dirty) = (true, true);
-        self.core.send(channel, frame, clock::now(), Timestamp::now)
+        self.is_dirty = true;
+        self.core.send(channel, frame, clock::now(), Timestamp::now)?;
+        (self.has_sent, self.cut_off) = (true, None);
+        Ok(())
     }
 
     /// Writes what is queued, waits up to `timeout` for something to do, and does it.
@@ -125,6 +134,21 @@ impl Session {
             self.hang_up(&reason);
         }
         self.flush();
+        Ok(())
+    }
+
+    /// Reads what has gathered since the last turn, for an owner that turns seldom.
+    ///
+    /// One turn takes only a few QUIC packets, and acknowledgements that wait behind the rest stop all sending.
+    pub(crate) fn catch_up(&mut self) -> io::Result<()> {
+        let mut bytes = 0;
+        for _ in 0..CATCH_UP_TURNS {
+            self.turn(Duration::ZERO)?;
+            bytes += self.inbound.buffer.filled();
+            if bytes >= CATCH_UP_BYTES || clock::until(self.next_wake()) != Some(Duration::ZERO) {
+                break;
+            }
+        }
         Ok(())
     }
 
@@ -173,6 +197,9 @@ impl Session {
             self.failures.drain(..).chain(advice).collect::<Vec<_>>().join("\n  ")
         });
         self.core.handle_disconnected(outage);
+        if std::mem::take(&mut self.has_sent) {
+            self.cut_off = self.core.connection_state().err().cloned();
+        }
     }
 
     /// Turns until `outcome` has one, or `timeout` has passed. Events are left for `next_event`.
@@ -221,8 +248,8 @@ impl Session {
     /// Closes every channel, and waits until the hub has taken all that was sent.
     pub(crate) fn finish(&mut self, timeout: Duration) -> Result<(), Error> {
         self.close_all();
-        if !std::mem::take(&mut self.has_sent) || self.connection_state().is_err() {
-            return Ok(());
+        if !std::mem::take(&mut self.has_sent) {
+            return self.cut_off.take().map_or(Ok(()), Err);
         }
         let mut has_asked = false;
         self.wait_for(timeout, |session| {
@@ -274,5 +301,32 @@ impl Session {
     /// Readable when `turn` has something to read.
     pub(super) fn descriptor(&self) -> io::Result<Registry> {
         self.poll.registry().try_clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+    use crate::client::Endpoint;
+    use crate::wire::Message;
+    use crate::wire::control::{ErrorCode, ErrorReport};
+
+    #[test]
+    fn catching_up_reads_further_than_a_turn_and_no_further_than_its_bound() {
+        for (filler_bytes, is_reached) in [(CATCH_UP_BYTES * 3 / 4, true), (CATCH_UP_BYTES * 3 / 2, false)] {
+            let folder = tempfile::tempdir().unwrap();
+            let path = folder.path().join("hub.sock");
+            let listener = std::os::unix::net::UnixListener::bind(&path).unwrap();
+            let mut session = Session::new(Options::new().url(Endpoint::unix(path))).unwrap();
+            session.catch_up().unwrap();
+            let (mut hub, _) = listener.accept().unwrap();
+            let mut backlog = [0xEE, 0, 0, 0].repeat(filler_bytes / 4);
+            ErrorReport::new(ErrorCode::Kicked, "the end").encode(&mut backlog);
+            hub.write_all(&backlog).unwrap();
+            session.catch_up().unwrap();
+            assert_eq!(matches!(session.next_event(), Some(Event::Disconnected { .. })), is_reached);
+        }
     }
 }
