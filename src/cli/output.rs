@@ -2,7 +2,10 @@
 
 use std::error::Error;
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::path::Path;
+
+use nix::poll::{PollFd, PollFlags};
 
 use crate::can::dbc::Database;
 use crate::can::log::{Format, Line};
@@ -37,15 +40,43 @@ impl Printer {
         interface: &str,
         frame: &Frame,
     ) -> io::Result<()> {
+        self.queue(time, interface, frame);
+        if self.is_full() { self.flush() } else { Ok(()) }
+    }
+
+    /// Like `print`, for a caller that flushes by itself once the printer `is_full`.
+    pub(super) fn queue(&mut self, time: impl Into<Option<Timestamp>>, interface: &str, frame: &Frame) {
         let decoded = self.database.as_ref().and_then(|database| database.decode(frame));
         Line { time: time.into(), interface, frame, decoded: decoded.as_ref() }
             .write(self.format, &mut self.batch);
-        if self.batch.len() >= BATCH_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.batch.len() >= BATCH_BYTES
     }
 
     pub(super) fn flush(&mut self) -> io::Result<()> {
-        let written = io::stdout().write_all(&self.batch);
-        self.batch.clear();
+        self.write(self.batch.len())
+    }
+
+    /// Flushes, unless the reader makes no room for `patience_ms`. Tells whether all has gone.
+    pub(super) fn flush_patiently(&mut self, patience_ms: u16) -> io::Result<bool> {
+        let stdout = io::stdout();
+        let mut watched = [PollFd::new(stdout.as_fd(), PollFlags::POLLOUT)];
+        while !self.batch.is_empty() {
+            if !matches!(nix::poll::poll(&mut watched, patience_ms), Ok(1..)) {
+                return Ok(false);
+            }
+            // A pipe that has any room takes this much without blocking.
+            let piece = &self.batch[..self.batch.len().min(libc::PIPE_BUF)];
+            self.write(piece.iter().rposition(|&byte| byte == b'\n').map_or(piece.len(), |end| end + 1))?;
+        }
+        Ok(true)
+    }
+
+    fn write(&mut self, length: usize) -> io::Result<()> {
+        let written = io::stdout().write_all(&self.batch[..length]);
+        self.batch.drain(..length);
         written.map_err(|error| io::Error::new(error.kind(), format!("cannot write the output: {error}")))
     }
 }

@@ -16,6 +16,10 @@ use crate::client::{BusRef, ChannelId, Event, Session};
 
 /// How often a dump of a quiet bus looks whether anybody still reads it.
 const READER_CHECK_PERIOD: Duration = Duration::from_millis(500);
+/// How often the connection is served while the reader of the output is behind.
+const SERVICE_PERIOD_MS: u16 = 50;
+/// After a signal, how long a reader that takes nothing is waited for.
+const LAST_PATIENCE_MS: u16 = 1000;
 
 /// Print a bus's frames as they come.
 #[derive(argh::FromArgs)]
@@ -72,12 +76,13 @@ pub(in crate::cli) fn dump(
     session.wake_on(stop)?;
     let bus = session.status(channel).map(|status| status.bus.to_string()).unwrap_or_default();
     let (mut left, mut lost) = (limit.frames.unwrap_or(u64::MAX), 0_u64);
+    let mut served_at = clock::now();
     loop {
         let left_before = left;
-        while left > 0 {
+        while left > 0 && !printer.is_full() {
             match session.next_event() {
                 Some(Event::Frame(received)) => {
-                    printer.print(Some(received.time), &bus, &received.frame)?;
+                    printer.queue(Some(received.time), &bus, &received.frame);
                     left -= 1;
                 }
                 Some(Event::Failed { error, .. }) => {
@@ -95,18 +100,44 @@ pub(in crate::cli) fn dump(
                 None => break,
             }
         }
-        printer.flush()?;
+        if !write_out(&mut printer, session, &mut served_at, stop)? {
+            break;
+        }
+        if left > 0 && session.has_events() {
+            continue;
+        }
         let wait =
             clock::until(limit.until).map_or(READER_CHECK_PERIOD, |wait| wait.min(READER_CHECK_PERIOD));
         if left == 0 || wait.is_zero() || stop.is_raised() || left == left_before && reader_has_gone() {
             break;
         }
         session.turn(wait)?;
+        served_at = clock::now();
     }
     if lost > 0 {
         log::warn!("{bus}: {lost} frames were lost in all");
     }
     Ok(())
+}
+
+/// Waits for the reader, which may be a pager, without letting the connection die. `false` means a signal came.
+fn write_out(
+    printer: &mut Printer,
+    session: &mut Session,
+    served_at: &mut Instant,
+    stop: &Stop,
+) -> std::io::Result<bool> {
+    while !stop.is_raised() {
+        let is_written = printer.flush_patiently(SERVICE_PERIOD_MS)?;
+        if clock::now() >= *served_at + Duration::from_millis(SERVICE_PERIOD_MS.into()) {
+            session.catch_up()?;
+            *served_at = clock::now();
+        }
+        if is_written {
+            return Ok(true);
+        }
+    }
+    printer.flush_patiently(LAST_PATIENCE_MS)
 }
 
 fn reader_has_gone() -> bool {

@@ -6,6 +6,7 @@ mod admin;
 mod bridges;
 mod commands;
 mod identity;
+mod inattention;
 mod kernel;
 mod limits;
 mod protocol;
