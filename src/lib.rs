@@ -1,4 +1,40 @@
 //! CAN buses over the network.
+//!
+//! An *agent* beside the hardware dials out to a *hub*, and *clients* anywhere list, watch and write its buses.
+//! The `canhub` program is all three; this library is the client.
+//!
+//! To try it, start a hub and a bus that needs no hardware, each in a terminal of its own:
+//!
+//! ```text
+//! canhub hub
+//! canhub agent --name bench can0=virtual
+//! ```
+//!
+//! Then this sends a frame, and reads it back from the bus:
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use canhub::client::{Client, OpenOptions, Options};
+//!
+//! fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     // With no `url`, this is $CANHUB_URL or the hub on this machine.
+//!     let mut client = Client::connect(Options::new())?;
+//!     let channel = client.open("bench/can0".parse()?, OpenOptions::new().write(true))?;
+//!
+//!     client.send(channel, &["123#DEADBEEF".parse()?])?;
+//!     let received = client.receive(Duration::from_secs(3))?.ok_or("nothing came")?;
+//!     println!("{} {}", received.time, received.frame);
+//!     Ok(())
+//! }
+//! ```
+//!
+//! - [`client`] connects to a hub, opens channels, sends and receives. It blocks, and needs no runtime.
+//! - [`can`] has the frame, its cansend notation, and filters.
+#![cfg_attr(
+    feature = "full",
+    doc = "- [`gateway`] has clients and nodes for the protocols that `canhub gateway` speaks: hpfeeds, NoCAN and LiquidCAN."
+)]
 
 mod adapter;
 mod agent;

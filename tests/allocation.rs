@@ -2,10 +2,15 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
+
+use boring::ssl::{Ssl, SslContext, SslFiletype, SslMethod, SslSignatureAlgorithm};
+
+const PATIENCE: Duration = Duration::from_secs(60);
 
 struct Counting;
 
@@ -31,34 +36,28 @@ fn padded<const N: usize>(start: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| start.get(index).copied().unwrap_or(0))
 }
 
-#[test]
-fn steady_routing_on_unix_and_tcp_allocates_nothing() {
-    let folder = tempfile::tempdir().unwrap();
-    let (state, socket) = (folder.path().display().to_string(), folder.path().join("hub.sock"));
-    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    let (unix, tcp) = (format!("unix://{}", socket.display()), format!("tcp://{address}"));
-    let arguments =
-        ["canhub", "hub", "--state-dir", &state, "--listen", &tcp, "--listen", &unix, "--log-level", "warn"]
-            .map(Into::into);
-    std::thread::spawn(move || canhub::run_command_line(arguments));
-    let deadline = Instant::now() + Duration::from_secs(60);
-    let mut client = loop {
-        match UnixStream::connect(&socket) {
-            Ok(stream) => break stream,
-            Err(error) => assert!(Instant::now() < deadline, "{error}"),
-        }
-        std::thread::yield_now();
-    };
-    let mut agent = TcpStream::connect(address).unwrap();
-    agent.set_nodelay(true).unwrap();
-    agent.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
-    client.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+/// Two free ports on an address that nothing else uses.
+fn free_addresses() -> [SocketAddr; 2] {
+    let host = [127, 255, fastrand::u8(..), fastrand::u8(1..255)];
+    [(); 2].map(|()| TcpListener::bind(SocketAddr::from((host, 0))).unwrap()).map(|held| held.local_addr().unwrap())
+}
 
-    let mut register = padded::<392>(&[2, 0, 0x84, 1, b'a']);
+fn connect_tcp(address: SocketAddr) -> TcpStream {
+    let stream = TcpStream::connect(address).unwrap();
+    stream.set_nodelay(true).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream
+}
+
+/// The allocations in each of eight rounds of 76,950 frames, after a round in which buffers grow.
+fn allocations_by_round(mut agent: impl Read + Write, bus_id: u8, socket: &Path) -> [u64; 8] {
+    let mut register = padded::<392>(&[2, 0, 0x84, 1, b'a' + bus_id]);
     (register[132], register[136]) = (1, b'i');
     agent.write_all(&[&padded::<12>(&[1, 0, 8, 0, 0, 1])[..], &register].concat()).unwrap();
     agent.read_exact(&mut [0; 24]).unwrap();
-    client.write_all(&[padded::<12>(&[1, 0, 8, 0, 0, 2]), padded(&[6, 0, 8, 0, 1])].concat()).unwrap();
+    let mut client = UnixStream::connect(socket).unwrap();
+    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    client.write_all(&[padded::<12>(&[1, 0, 8, 0, 0, 2]), padded(&[6, 0, 8, 0, bus_id])].concat()).unwrap();
     client.read_exact(&mut [0; 12]).unwrap();
 
     let mut frame = padded::<28>(&[0x40, 0, 24, 0, 0x23, 1]);
@@ -79,8 +78,35 @@ fn steady_routing_on_unix_and_tcp_allocates_nothing() {
         }
         ALLOCATIONS.load(Ordering::Relaxed) - before
     };
-    // Buffers grow to what the traffic needs, which takes a round or a few. After that 76,950 frames need nothing.
     assert!(allocations_in_a_round() > 0, "the allocator does not count");
-    let rounds = [(); 8].map(|()| allocations_in_a_round());
-    assert!(rounds.iter().filter(|&&count| count == 0).count() >= 5, "{rounds:?}");
+    let mut rounds = [(); 8].map(|()| allocations_in_a_round());
+    rounds.sort_unstable();
+    rounds
+}
+
+#[test]
+fn steady_routing_allocates_nothing_on_unix_and_tcp_and_nothing_for_a_frame_on_tls() {
+    let (folder, [tcp, tls]) = (tempfile::tempdir().unwrap(), free_addresses());
+    let (state, socket) = (folder.path().display(), folder.path().join("hub.sock"));
+    let flags = format!("--listen tcp://{tcp} --listen tls://{tls} --listen unix://{state}/hub.sock --max-frame-age 60000");
+    let line = format!("canhub hub --log-level warn --state-dir {state} {flags}");
+    std::thread::spawn(move || canhub::run_command_line(line.split(' ').map(Into::into)));
+    let deadline = Instant::now() + PATIENCE;
+    while UnixStream::connect(&socket).is_err() {
+        assert!(Instant::now() < deadline, "the hub did not start");
+        std::thread::yield_now();
+    }
+
+    // A loop's last spare batch may be needed for the first time in any round.
+    let rounds = allocations_by_round(connect_tcp(tcp), 1, &socket);
+    assert_eq!(rounds[..5], [0; 5], "{rounds:?}");
+
+    // BoringSSL is the peer because it allocates in C, uncounted. rustls allocates for each of a round's 300 records.
+    let mut settings = SslContext::builder(SslMethod::tls()).unwrap();
+    settings.set_certificate_file(folder.path().join("hub.crt"), SslFiletype::PEM).unwrap();
+    settings.set_private_key_file(folder.path().join("hub.key"), SslFiletype::PEM).unwrap();
+    settings.set_verify_algorithm_prefs(&[SslSignatureAlgorithm::ED25519]).unwrap();
+    let agent = Ssl::new(&settings.build()).unwrap().connect(connect_tcp(tls)).unwrap();
+    let rounds = allocations_by_round(agent, 2, &socket);
+    assert!(rounds[4] <= 2 * 300, "{rounds:?}");
 }

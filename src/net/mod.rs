@@ -13,6 +13,7 @@ mod stream;
 mod tcp;
 pub(crate) mod trust;
 mod udp;
+pub(crate) mod unix;
 
 use std::ops::Range;
 

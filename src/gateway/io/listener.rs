@@ -1,27 +1,27 @@
 //! Listening sockets.
 
-use std::fs::{self, Permissions};
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mio::net::{TcpListener, UnixListener, UnixStream};
-use socket2::{Domain, SockAddr, Socket, Type};
+use mio::net::{TcpListener, UnixListener};
+use socket2::SockAddr;
 
 use super::Stream;
 use crate::base::Throttle;
 use crate::gateway::{Poller, Ready};
+use crate::net::unix::{self, SocketFile};
 
 /// The wait after running out of file descriptors, which no event will end.
 const RETRY: Duration = Duration::from_millis(250);
-const QUEUED_CONNECTIONS: i32 = 1024;
 
 enum Kind {
     Tcp(TcpListener, Option<Arc<rustls::ServerConfig>>),
-    Unix(UnixListener, PathBuf),
+    Unix { listener: UnixListener, _file: SocketFile },
 }
 
 pub(crate) struct Listener {
@@ -49,14 +49,12 @@ impl Listener {
 
     /// A socket for this user and group alone, which is removed on drop.
     pub(crate) fn unix(path: &Path, poller: &Poller) -> io::Result<Self> {
-        remove_if_abandoned(path)?;
-        let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-        socket.bind(&SockAddr::unix(path)?)?;
-        fs::set_permissions(path, Permissions::from_mode(0o660))?;
-        socket.listen(QUEUED_CONNECTIONS)?;
-        let mut listener = UnixListener::from_std(socket.into());
+        let (mut listener, _file) = unix::listen(path).map_err(|error| match error.kind() {
+            ErrorKind::AddrInUse => io::Error::other("another process listens there; stop it, or choose another path"),
+            _ => error,
+        })?;
         poller.watch(&mut listener, Self::SLOT)?;
-        Ok(Self::new(Kind::Unix(listener, path.to_owned())))
+        Ok(Self::new(Kind::Unix { listener, _file }))
     }
 
     /// Finds, without binding, why there could be no socket at `path`.
@@ -84,7 +82,7 @@ impl Listener {
     pub(crate) fn accept(&mut self, now: Instant) -> Option<Stream> {
         self.due.filter(|due| *due <= now)?;
         let accepted = match &self.kind {
-            Kind::Unix(listener, _) => listener.accept().map(|(socket, _)| Stream::unix(socket)),
+            Kind::Unix { listener, .. } => listener.accept().map(|(socket, _)| Stream::unix(socket)),
             Kind::Tcp(listener, tls) => listener.accept().and_then(|(socket, _)| {
                 let tls =
                     tls.clone().map(rustls::ServerConnection::new).transpose().map_err(io::Error::other)?;
@@ -104,24 +102,5 @@ impl Listener {
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {
         self.due
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        if let Kind::Unix(_, path) = &self.kind {
-            let _ = fs::remove_file(path);
-        }
-    }
-}
-
-/// Clears away the socket of a process that crashed.
-fn remove_if_abandoned(path: &Path) -> io::Result<()> {
-    if !fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
-        return Ok(());
-    }
-    match UnixStream::connect(path) {
-        Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path),
-        _ => Err(io::Error::other("another process listens there; stop it, or choose another path")),
     }
 }

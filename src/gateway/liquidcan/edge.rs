@@ -26,6 +26,10 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    pub(crate) fn bus(&self) -> &str {
+        &self.bus
+    }
+
     pub(crate) fn name(&self) -> &str {
         &self.name
     }

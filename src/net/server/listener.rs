@@ -1,21 +1,20 @@
 //! Binding what `--listen` names.
 
-use std::fs::{self, Permissions};
+use std::fs;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use mio::net::{TcpListener, UnixListener};
-use socket2::{Domain, SockAddr, Type};
+use socket2::{Domain, Type};
 
 use crate::net::stream::Socket;
 use crate::net::udp::Udp;
+use crate::net::unix::{self, SocketFile};
 use crate::net::{Address, Endpoint, Transport};
 
 const BACKLOG: i32 = 4096;
-const SOCKET_MODE: u32 = 0o660;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {endpoint}: {cause}; {}", self.remedy())]
@@ -52,15 +51,6 @@ pub(super) enum Bound {
 pub(super) enum Acceptor {
     Unix { listener: UnixListener, _file: SocketFile },
     Tcp(TcpListener),
-}
-
-/// Removes the socket's file when the hub stops.
-pub(super) struct SocketFile(PathBuf);
-
-impl Drop for SocketFile {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
-    }
 }
 
 impl Listener {
@@ -125,20 +115,8 @@ fn bind_unix(path: &Path) -> io::Result<Bound> {
     if let Some(folder) = path.parent() {
         fs::create_dir_all(folder)?;
     }
-    // A socket that refuses connections was left by a hub that died.
-    if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket())
-        && mio::net::UnixStream::connect(path)
-            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
-    {
-        fs::remove_file(path)?;
-    }
-    let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-    socket.bind(&SockAddr::unix(path)?)?;
-    let _file = SocketFile(path.to_owned());
-    // Before `listen`, so that nobody connects under the looser mode of the umask.
-    fs::set_permissions(path, Permissions::from_mode(SOCKET_MODE))?;
-    socket.listen(BACKLOG)?;
-    Ok(Bound::Stream(Acceptor::Unix { listener: UnixListener::from_std(socket.into()), _file }))
+    let (listener, _file) = unix::listen(path)?;
+    Ok(Bound::Stream(Acceptor::Unix { listener, _file }))
 }
 
 impl Acceptor {

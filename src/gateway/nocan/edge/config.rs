@@ -33,6 +33,10 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    pub(crate) fn bus(&self) -> &str {
+        &self.bus
+    }
+
     pub(crate) fn name(&self) -> &str {
         &self.name
     }
