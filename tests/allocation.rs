@@ -2,9 +2,9 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::io::{Read, Write};
-use std::path::Path;
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -39,7 +39,9 @@ fn padded<const N: usize>(start: &[u8]) -> [u8; N] {
 /// Two free ports on an address that nothing else uses.
 fn free_addresses() -> [SocketAddr; 2] {
     let host = [127, 255, fastrand::u8(..), fastrand::u8(1..255)];
-    [(); 2].map(|()| TcpListener::bind(SocketAddr::from((host, 0))).unwrap()).map(|held| held.local_addr().unwrap())
+    [(); 2]
+        .map(|()| TcpListener::bind(SocketAddr::from((host, 0))).unwrap())
+        .map(|held| held.local_addr().unwrap())
 }
 
 fn connect_tcp(address: SocketAddr) -> TcpStream {
@@ -88,7 +90,9 @@ fn allocations_by_round(mut agent: impl Read + Write, bus_id: u8, socket: &Path)
 fn steady_routing_allocates_nothing_on_unix_and_tcp_and_nothing_for_a_frame_on_tls() {
     let (folder, [tcp, tls]) = (tempfile::tempdir().unwrap(), free_addresses());
     let (state, socket) = (folder.path().display(), folder.path().join("hub.sock"));
-    let flags = format!("--listen tcp://{tcp} --listen tls://{tls} --listen unix://{state}/hub.sock --max-frame-age 60000");
+    let flags = format!(
+        "--listen tcp://{tcp} --listen tls://{tls} --listen unix://{state}/hub.sock --max-frame-age 60000"
+    );
     let line = format!("canhub hub --log-level warn --state-dir {state} {flags}");
     std::thread::spawn(move || canhub::run_command_line(line.split(' ').map(Into::into)));
     let deadline = Instant::now() + PATIENCE;

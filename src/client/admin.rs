@@ -18,7 +18,7 @@ const REPLY_LIMIT: Duration = Duration::from_secs(15);
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum AdminError {
     #[error("cannot connect to unix://{0}: {1}")]
-    Connect(PathBuf, LinkError),
+    Connect(PathBuf, Box<LinkError>),
     #[error("no reply from the hub: {0}; see its log")]
     Link(#[from] io::Error),
     #[error(transparent)]
@@ -44,9 +44,11 @@ impl Admin {
             match UnixStream::connect(path) {
                 Ok(socket) => return Self::greet(socket),
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                    failure = Some(AdminError::Connect(path.clone(), LinkError::SocketForbidden));
+                    failure = Some(AdminError::Connect(path.clone(), LinkError::SocketForbidden.into()));
                 }
-                Err(error) => drop(failure.get_or_insert(AdminError::Connect(path.clone(), error.into()))),
+                Err(error) => drop(
+                    failure.get_or_insert(AdminError::Connect(path.clone(), LinkError::from(error).into())),
+                ),
             }
         }
         Err(failure.unwrap_or(io::Error::from(io::ErrorKind::NotFound).into()))

@@ -115,14 +115,23 @@ impl Config {
                 return Err(section.locate(&KeyError::new(key, problem)));
             }
         }
-        self.check_one_server_a_bus("liquidcan", self.file.liquidcan.iter().map(liquidcan::Config::bus).collect())?;
+        self.check_one_server_a_bus(
+            "liquidcan",
+            self.file.liquidcan.iter().map(liquidcan::Config::bus).collect(),
+        )?;
         self.check_one_server_a_bus("nocan", self.file.nocan.iter().map(nocan::Config::bus).collect())
     }
 
     /// Two servers of one protocol would both answer its nodes.
     fn check_one_server_a_bus(&self, kind: &str, buses: Vec<&str>) -> Result<(), ConfigError> {
-        let Some(index) = (0..buses.len()).find(|&index| buses[..index].contains(&buses[index])) else { return Ok(()) };
-        Err(self.locate(kind, index, &KeyError::new("bus", "an earlier section serves this bus too; remove one of them")))
+        let Some(index) = (0..buses.len()).find(|&index| buses[..index].contains(&buses[index])) else {
+            return Ok(());
+        };
+        Err(self.locate(
+            kind,
+            index,
+            &KeyError::new("bus", "an earlier section serves this bus too; remove one of them"),
+        ))
     }
 
     pub(super) fn folder(&self) -> &Path {

@@ -50,7 +50,9 @@ impl Listener {
     /// A socket for this user and group alone, which is removed on drop.
     pub(crate) fn unix(path: &Path, poller: &Poller) -> io::Result<Self> {
         let (mut listener, _file) = unix::listen(path).map_err(|error| match error.kind() {
-            ErrorKind::AddrInUse => io::Error::other("another process listens there; stop it, or choose another path"),
+            ErrorKind::AddrInUse => {
+                io::Error::other("another process listens there; stop it, or choose another path")
+            }
             _ => error,
         })?;
         poller.watch(&mut listener, Self::SLOT)?;

@@ -34,7 +34,10 @@ fn an_error_gives_file_line_and_key_and_never_a_secret() {
         ("[[can]]\nbus = 'a/b'\nwritable = 'yes'", "g.toml:3: can.writable: expected a boolean"),
         ("[[can]]\nbus = 'a/b'\nwritable = true\nreliable = true", "g.toml:4: can.reliable: cannot go with"),
         ("[[can]]\nbus = 'a/b'\n[[can]]\nbus = 'a/b'", "g.toml:4: can.bus: an earlier section"),
-        ("[[liquidcan]]\nname = 'x'\nbus = 'a/b'\n[[liquidcan]]\nname = 'y'\nbus = 'a/b'", "g.toml:6: liquidcan.bus: an earlier section"),
+        (
+            "[[liquidcan]]\nname = 'x'\nbus = 'a/b'\n[[liquidcan]]\nname = 'y'\nbus = 'a/b'",
+            "g.toml:6: liquidcan.bus: an earlier section",
+        ),
         ("socket = 'users.json'", "g.toml:1: socket: users.json exists and is not a socket"),
         ("mqtt = 'mqtt://u:hunter2@host'", "g.toml:1: mqtt: expected"),
         ("[mqtt]\nbroker = 'mqtt://u:hunter2@host'", "g.toml:2: mqtt.broker: must not hold a login"),
