@@ -2,30 +2,27 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::AsFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::time::{Duration, Instant, SystemTime};
-
-use mio::Interest;
-use mio::unix::SourceFd;
-use socketcan::{CanAnyFrame, CanFdSocket, EmbeddedFrame, Frame as _, Socket, SocketOptions};
+use std::time::{Duration, Instant};
 
 use super::link::ANY;
-use super::socket::ready;
 use super::{Error, Link};
 use crate::base::clock;
-use crate::can::{Frame, FrameError, Kind, Timestamp};
+use crate::can::socket::{Socket, decode, stamp};
+use crate::can::{Frame, Kind, Timestamp};
+use crate::net::mmsg::{MAX_MESSAGES, Receiver};
 
 const FRAMES_PER_TURN: usize = 256;
-const RECEIVE_BUFFER_BYTES: usize = 1 << 20;
+/// The first frames that we write are read back for `Sameness`. More would crowd out those of others.
+const WATCHED_WRITES: u64 = 64;
 /// Between two looks at whether the interface is still the same, and at its dropped frames.
 const CHECK_PERIOD: Duration = Duration::from_millis(500);
-const SO_MEMINFO: libc::c_int = 55;
 
 /// Copies frames both ways until the process is told to stop.
 ///
-/// Neither copy is copied back: a socket does not hear its own frames, and the hub marks our echoes.
+/// Neither copy is copied back: the kernel and the hub both mark our echoes.
 pub(crate) fn run(mut link: Link, name: &str) -> Result<(), Error> {
     let mut local = Local::open(name, &link)?;
     let _claim = claim(&link, name)?;
@@ -97,10 +94,11 @@ impl Sameness {
 
 struct Local {
     name: String,
-    socket: CanFdSocket,
-    /// `None` once the kernel has said that the interface is gone.
-    index: Option<u32>,
-    overruns: u32,
+    socket: Socket,
+    receiver: Receiver,
+    /// An interface can come back under its old index, and the socket would stay unbound.
+    has_gone: bool,
+    written: u64,
 }
 
 impl Local {
@@ -108,53 +106,49 @@ impl Local {
         let remedy = format!("make it with: sudo ip link add {name} mtu 72 up type vcan");
         let index = nix::net::if_::if_nametoindex(name)
             .map_err(|_| Error::Setup(format!("there is no interface {name}; {remedy}")))?;
-        let socket = CanFdSocket::open_iface(index)
+        let socket = Socket::open(index, link.registry(), ANY)
             .map_err(|error| Error::Setup(format!("cannot open {name} as a CAN interface: {error}")))?;
-        socket.set_nonblocking(true)?;
-        socket.set_recv_timestamp(true)?;
-        socket.as_raw_socket().set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
-        link.registry().register(&mut SourceFd(&socket.as_raw_fd()), ANY, Interest::READABLE)?;
-        Ok(Self { name: name.to_owned(), socket, index: Some(index), overruns: 0 })
+        let receiver = Receiver::new(MAX_MESSAGES, libc::CANFD_MTU);
+        Ok(Self { name: name.to_owned(), socket, receiver, has_gone: false, written: 0 })
     }
 
-    /// Sends a batch of local frames to the hub, and tells whether there may be more.
+    /// Sends some batches of local frames to the hub, and tells whether there may be more.
     fn forward(&mut self, link: &mut Link, sameness: &mut Sameness) -> bool {
-        for _ in 0..FRAMES_PER_TURN {
-            match ready(|| self.socket.read_frame_with_timestamp()) {
-                Ok(None) => return false,
-                Ok(Some((frame, time))) => match from_kernel(&frame) {
-                    Ok(frame) => {
-                        let micros =
-                            time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros();
-                        sameness.note_local(Timestamp::from_micros(micros as u64), &frame);
-                        link.send(&frame);
-                    }
-                    Err(error) => link.count_drop(error),
-                },
-                Err(error) => {
-                    self.index.take_if(|_| error.raw_os_error() == Some(libc::ENODEV));
-                    link.warn(format_args!("{}", self.explain(&error)));
-                }
+        (0..FRAMES_PER_TURN / MAX_MESSAGES).all(|_| self.forward_batch(link, sameness))
+    }
+
+    fn forward_batch(&mut self, link: &mut Link, sameness: &mut Sameness) -> bool {
+        // An error comes once, and frames may wait behind it.
+        let has_more = self.receiver.receive(self.socket.as_fd()).unwrap_or_else(|error| {
+            self.has_gone |= error.raw_os_error() == Some(libc::ENODEV);
+            link.warn(format_args!("{}", self.explain(&error)));
+            true
+        });
+        for (bytes, envelope) in self.receiver.datagrams() {
+            let Some(frame) = decode(bytes) else {
+                link.count_drop("no bus can carry it");
+                continue;
+            };
+            sameness.note_local(stamp(envelope.control.find(libc::SOL_SOCKET, libc::SCM_TIMESTAMP)), &frame);
+            if envelope.flags & libc::MSG_CONFIRM == 0 {
+                link.send(&frame);
             }
         }
-        true
+        has_more
     }
 
-    /// The bytes are those of `struct canfd_frame`, whose first 16 are a `struct can_frame`.
-    fn write(&self, frame: &Frame) -> Result<(), String> {
-        let is_fd = frame.kind() == Kind::Fd;
-        let mut bytes = [0; libc::CANFD_MTU];
-        bytes[..4].copy_from_slice(&frame.word().to_ne_bytes());
-        (bytes[4], bytes[5]) = (frame.length() as u8, u8::from(frame.bit_rate_switch()));
-        bytes[8..][..frame.length()].copy_from_slice(frame.payload());
-        match self.socket.as_raw_socket().send(if is_fd { &bytes } else { &bytes[..libc::CAN_MTU] }) {
-            Ok(_) => Ok(()),
-            Err(error) if is_fd && error.raw_os_error() == Some(libc::EINVAL) => Err(format!(
-                "{0} does not carry CAN FD; while it is down, run: ip link set {0} mtu 72",
-                self.name
-            )),
-            Err(error) => Err(self.explain(&error)),
+    fn write(&mut self, frame: &Frame) -> Result<(), String> {
+        if self.written == WATCHED_WRITES {
+            self.socket.ignore_own_frames().map_err(|error| self.explain(&error))?;
         }
+        self.socket.write(frame).map_err(|error| match (frame.kind(), error.raw_os_error()) {
+            (Kind::Fd, Some(libc::EINVAL)) => {
+                format!("{0} does not carry CAN FD; while it is down, run: ip link set {0} mtu 72", self.name)
+            }
+            _ => self.explain(&error),
+        })?;
+        self.written += 1;
+        Ok(())
     }
 
     fn explain(&self, error: &io::Error) -> String {
@@ -172,33 +166,14 @@ impl Local {
             return;
         }
         *due = clock::now() + CHECK_PERIOD;
-        // The ninth counter is that of dropped frames.
-        let mut counters = [0_u32; 9];
-        let bytes = zerocopy::IntoBytes::as_mut_bytes(&mut counters);
-        if self.socket.get_socket_option_bytes(libc::SOL_SOCKET, SO_MEMINFO, bytes).is_ok() {
-            let new = counters[8].wrapping_sub(std::mem::replace(&mut self.overruns, counters[8]));
-            link.count_drops(
-                new.into(),
-                format_args!("{} was written faster than it could be read", self.name),
-            );
-        }
-        if nix::net::if_::if_nametoindex(self.name.as_str()).is_ok_and(|index| Some(index) != self.index)
+        let overruns = self.socket.new_drops().into();
+        link.count_drops(overruns, format_args!("{} was written faster than it could be read", self.name));
+        let is_another = |index| self.has_gone || index != self.socket.index();
+        if nix::net::if_::if_nametoindex(self.name.as_str()).is_ok_and(is_another)
             && let Ok(reopened) = Self::open(&self.name, link)
         {
             log::info!("{} is back", self.name);
             *self = reopened;
         }
-    }
-}
-
-fn from_kernel(frame: &CanAnyFrame) -> Result<Frame, FrameError> {
-    match frame {
-        CanAnyFrame::Fd(fd) => {
-            Ok(Frame::from_word(fd.id_word(), true, fd.data())?.with_bit_rate_switch(fd.is_brs()))
-        }
-        CanAnyFrame::Remote(remote) => {
-            Frame::from_word(remote.id_word(), false, &[0; 8][..remote.dlc().min(8)])
-        }
-        _ => Frame::from_word(frame.id_word(), false, frame.data()),
     }
 }

@@ -16,6 +16,7 @@ mod frame;
 pub(crate) mod isotp;
 pub(crate) mod log;
 mod notation;
+pub(crate) mod socket;
 mod timestamp;
 
 pub use filter::{Filter, ParseFilterError};

@@ -19,6 +19,11 @@ fn await_passage(interface: &str, frame: &str, dump: &Process) {
     });
 }
 
+/// Newer kernels add a flag of their own to each FD frame.
+fn plain_log(dump: &Process) -> String {
+    dump.stdout().replace("##5", "##1").replace("##4", "##0")
+}
+
 fn await_listeners(count: usize) {
     eventually("the sockets on vcan0", || {
         let table = std::fs::read_to_string("/proc/net/can/rcvlist_all").unwrap();
@@ -44,8 +49,7 @@ fn attach_mirrors_both_ways_without_a_loop_and_resumes() {
         remote.await_stdout(marker);
     }
     for dump in [&local, &remote] {
-        // Newer kernels add a flag of their own to each FD frame.
-        assert_eq!(logged_frames(&dump.stdout().replace("##5", "##1").replace("##4", "##0")), sent);
+        assert_eq!(logged_frames(&plain_log(dump)), sent);
     }
     run(rig.hub.client("unix", &["attach", "car/vcan1", "vcan0"])).failure(&["attached to vcan0 already"]);
 
@@ -85,9 +89,12 @@ fn attach_reads_when_it_may_not_write_and_follows_its_interface() {
 fn attach_stops_when_the_interface_is_the_bus_itself() {
     let rig = Rig::start();
     let _agent = rig.hub.agent("unix", "car", &["vcan0"]);
-    let mirror = attach(&rig, "unix", "car/vcan0", "vcan0");
-    shell("cansend vcan0 123#");
-    mirror.finish().failure(&["vcan0 is car/vcan0 itself"]);
+    // Over QUIC it may only read, and the agent alone makes the frame circle.
+    for scheme in ["unix", "quic"] {
+        let mirror = attach(&rig, scheme, "car/vcan0", "vcan0");
+        shell("cansend vcan0 123#");
+        mirror.finish().failure(&["vcan0 is car/vcan0 itself"]);
+    }
 }
 
 #[test]
@@ -101,7 +108,7 @@ fn canplayer_plays_what_dump_has_recorded() {
     await_listeners(1);
     shell(&format!("canplayer -I {recorded} vcan0=can0"));
     listener.await_stdout(" 000#");
-    assert_eq!(logged_frames(&listener.stdout().replace("##5", "##1").replace("##4", "##0")), frames(LOG));
+    assert_eq!(logged_frames(&plain_log(&listener)), frames(LOG));
 }
 
 #[test]
