@@ -23,7 +23,10 @@ const STALE: &str = "it waited while this process was not running";
 pub(crate) struct Link {
     session: Session,
     bus: BusRef,
+    /// As the user gave them.
     options: OpenOptions,
+    /// Whether the channel is reliable for a while, whatever `options` say.
+    is_made_reliable: bool,
     channel: ChannelId,
     reopen_due: Option<Instant>,
     poll: Poll,
@@ -41,7 +44,7 @@ pub(crate) struct Link {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Offer {
     Taken,
-    /// The caller may offer it again shortly.
+    /// A reliable channel has no room. The caller may offer it again shortly.
     Full,
     Dropped,
 }
@@ -79,6 +82,7 @@ impl Link {
             bus: session.status(channel).map_or(bus, |status| status.bus.clone()),
             session,
             options,
+            is_made_reliable: false,
             channel,
             reopen_due: None,
             poll,
@@ -93,16 +97,16 @@ impl Link {
         })
     }
 
-    /// Moves to a reliable channel, if the hub and the agent have them.
-    pub(super) fn make_reliable(&mut self) -> Result<(), Error> {
-        let options = self.options.clone().reliable(true);
-        if options == self.options {
+    /// Moves to a reliable channel, if the hub and the agent have them, or back to the user's kind.
+    pub(super) fn set_reliable(&mut self, on: bool) -> Result<(), Error> {
+        let options = self.options_if(on);
+        if options == self.options_if(self.is_made_reliable) {
             return Ok(());
         }
-        match open_channel(&mut self.session, &self.bus, options.clone()) {
+        match open_channel(&mut self.session, &self.bus, options) {
             Ok(channel) => {
                 self.session.close(std::mem::replace(&mut self.channel, channel));
-                self.options = options;
+                (self.is_made_reliable, self.reopen_due) = (on, None);
             }
             Err(error @ Error::NotReliable(_)) => log::warn!("{error}; a lost frame will cost its message"),
             Err(error) => return Err(error),
@@ -110,6 +114,14 @@ impl Link {
         self.stalls.rest();
         self.stalls.observe(clock::now());
         Ok(())
+    }
+
+    fn options_if(&self, is_made_reliable: bool) -> OpenOptions {
+        if is_made_reliable { self.options.clone().reliable(true) } else { self.options.clone() }
+    }
+
+    fn is_reliable(&self) -> bool {
+        self.options_if(self.is_made_reliable) == self.options_if(true)
     }
 
     /// Tells the service manager that the process is ready, and from now on that it is alive.
@@ -146,7 +158,8 @@ impl Link {
     /// The next frame of the bus. Other news goes to the log.
     pub(super) fn receive(&mut self) -> Result<Option<Received>, Error> {
         if self.reopen_due.take_if(|due| clock::now() >= *due).is_some() {
-            self.channel = self.session.open(self.bus.clone(), self.options.clone())?;
+            let options = self.options_if(self.is_made_reliable);
+            self.channel = self.session.open(self.bus.clone(), options)?;
         }
         while let Some(event) = self.session.next_event() {
             match &event {
@@ -196,12 +209,18 @@ impl Link {
                 self.sent += 1;
                 Offer::Taken
             }
-            Err(Error::Full) => Offer::Full,
+            // Otherwise the frames behind this one would grow old, unseen, in the sender's socket.
+            Err(Error::Full) if self.is_reliable() => Offer::Full,
             Err(error) => {
                 self.count_drop(error);
                 Offer::Dropped
             }
         }
+    }
+
+    /// Counts a frame of the bus that nobody is there to take, which is no cause for a warning.
+    pub(super) fn count_unheard(&mut self) {
+        self.dropped = self.dropped.saturating_add(1);
     }
 
     pub(super) fn count_drop(&mut self, reason: impl fmt::Display) {

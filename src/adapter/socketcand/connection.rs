@@ -19,8 +19,8 @@ const RAW_MODE_PAUSE: Duration = Duration::from_millis(250);
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Request {
     Open(String),
-    /// ISO-TP does not survive a lost frame.
-    Reliable,
+    /// ISO-TP does not survive a lost frame, and the other modes must not send a late one.
+    Reliable(bool),
 }
 
 enum State {
@@ -99,16 +99,18 @@ impl Connection {
             State::IsoTp(Some(channel)) => match channel.handle_frame(frame, time, now) {
                 Ok(Some(message)) => self.output.pdu(&message, time),
                 Ok(None) => {}
-                Err(error) => self.fail(now, format_args!("an ISO-TP message was lost: {error}")),
+                Err(error) => self.lose_message(error, now),
             },
             _ => {}
         }
     }
 
     /// Takes note that a frame did not reach the bus, after which the rest of its message must not.
-    pub(super) fn handle_loss(&mut self) {
-        if let State::IsoTp(Some(channel)) = &mut self.state {
-            channel.abort();
+    pub(super) fn handle_loss(&mut self, now: Instant) {
+        if let State::IsoTp(Some(channel)) = &mut self.state
+            && let Err(error) = channel.abort()
+        {
+            self.lose_message(error, now);
         }
     }
 
@@ -119,7 +121,7 @@ impl Connection {
                 match channel.poll_frame(now) {
                     Ok(None) => break,
                     Ok(frame) => return frame,
-                    Err(error) => self.fail(now, format_args!("an ISO-TP message was lost: {error}")),
+                    Err(error) => self.lose_message(error, now),
                 }
             }
             let Some(text) = self.next_command(now) else { return self.run_timers(now) };
@@ -229,8 +231,10 @@ impl Connection {
             }
             (_, Err(Error::Arguments)) => return Err("its arguments are wrong".to_owned()),
             (_, Ok(Command::Echo)) => self.output.reply("echo"),
-            (_, Ok(Command::Switch(mode))) if current != Some(mode) => match mode {
-                Mode::IsoTp => self.ask(Request::Reliable, mode),
+            (_, Ok(Command::Switch(mode))) if current != Some(mode) => match (current, mode) {
+                (Some(Mode::IsoTp), _) | (_, Mode::IsoTp) => {
+                    self.ask(Request::Reliable(mode == Mode::IsoTp), mode)
+                }
                 _ => self.enter(mode, now),
             },
             (State::Raw | State::Bcm(_), Ok(Command::Send(frame))) => return Ok(Some(frame)),
@@ -307,6 +311,14 @@ impl Connection {
     fn close(&mut self, last_words: impl fmt::Display) {
         self.output.reply(last_words);
         (self.state, self.pause) = (State::Closed, None);
+    }
+
+    /// The messages of a client that has gone must not trickle onto the bus, one timeout after another.
+    fn lose_message(&mut self, error: isotp::Error, now: Instant) {
+        self.fail(now, format_args!("an ISO-TP message was lost: {error}"));
+        if self.has_ended && !self.is_busy() {
+            self.state = State::Closed;
+        }
     }
 
     /// The protocol has no way to tell the client, and a text error would break python-can for good.

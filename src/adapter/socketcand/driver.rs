@@ -52,7 +52,7 @@ pub(super) fn serve(stream: TcpStream, peer: SocketAddr, settings: Settings) {
 struct Client {
     stream: TcpStream,
     connection: Connection,
-    /// A frame for which the link had no room. No further command is carried out until it has gone.
+    /// A frame for which a reliable channel had no room. No further command is carried out until it has gone.
     held: Option<Frame>,
     /// Whether the client has said all that it will.
     has_ended: bool,
@@ -104,20 +104,11 @@ impl Client {
                 self.connection.handle_frame(&received.frame, received.time, received.own, now);
             }
             if !link.is_online() {
-                self.connection.handle_loss();
+                self.connection.handle_loss(now);
             }
             let has_input = self.read();
             let sending = self.send(link, now);
-            let is_switching = self.connection.poll_request() == Some(Request::Reliable);
-            if is_switching {
-                match link.make_reliable() {
-                    Ok(()) => self.connection.grant(clock::now()),
-                    Err(error) => {
-                        link.warn(format_args!("{error}"));
-                        self.connection.refuse();
-                    }
-                }
-            }
+            let is_switching = self.switch_channel(link);
             self.write();
             let is_idle = sending.is_none() && !is_switching && !self.connection.is_busy();
             if self.connection.is_closed() || self.has_ended && is_idle {
@@ -130,6 +121,19 @@ impl Client {
             wake = clock::earliest([has_more.then_some(now), sending, timers]);
         }
         Ok(())
+    }
+
+    /// Gives a new mode the kind of channel that it needs, and tells whether there was one.
+    fn switch_channel(&mut self, link: &mut Link) -> bool {
+        let Some(Request::Reliable(on)) = self.connection.poll_request() else { return false };
+        match link.set_reliable(on) {
+            Ok(()) => self.connection.grant(clock::now()),
+            Err(error) => {
+                link.warn(format_args!("{error}"));
+                self.connection.refuse();
+            }
+        }
+        true
     }
 
     /// Reads once, and tells whether there may be more.
@@ -156,7 +160,7 @@ impl Client {
             let frame = self.held.take().or_else(|| self.connection.poll_frame(now))?;
             match link.offer(&frame) {
                 Offer::Taken => {}
-                Offer::Dropped => self.connection.handle_loss(),
+                Offer::Dropped => self.connection.handle_loss(now),
                 Offer::Full => {
                     self.held = Some(frame);
                     return Some(now + FULL_RETRY_DELAY);

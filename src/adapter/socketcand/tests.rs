@@ -31,6 +31,13 @@ impl Talk {
         talk
     }
 
+    fn isotp() -> Self {
+        let mut talk = Self::open("< isotpmode >");
+        assert_eq!(talk.connection.poll_request(), Some(Request::Reliable(true)));
+        talk.connection.grant(talk.now);
+        talk
+    }
+
     /// The frames that `text` puts on the bus.
     fn say(&mut self, text: &str) -> Vec<String> {
         self.connection.handle_input(text.as_bytes());
@@ -182,14 +189,23 @@ fn control_mode_reports_totals_and_no_frames() {
 
 #[test]
 fn isotp_messages_go_one_after_the_other() {
-    let mut talk = Talk::open("< isotpmode >");
-    assert_eq!(talk.connection.poll_request(), Some(Request::Reliable));
-    talk.connection.grant(talk.now);
+    let mut talk = Talk::isotp();
     assert!(talk.say("< sendpdu 01 >< isotpconf 7E0 7E8 206 0 0 0 AA >< sendpdu 01 >").is_empty());
     talk.say("< isotpconf 7E0 7E8 206 0 0 0 AA 00 F1 10 >");
     assert_eq!(talk.say("< sendpdu 01020304050607 >< sendpdu 3E >"), ["7E0#F110070102030405"]);
     assert_eq!(talk.bus(&["7E8#10300000", "7E8#10027E00"]), "< ok >< pdu 5.000250 7E00 >");
     assert_eq!(talk.wait(0), ["7E0#F1210607AAAAAAAA", "7E0#F1013EAAAAAAAAAA"]);
+}
+
+#[test]
+fn a_failed_message_is_counted_and_is_the_last_of_a_client_that_has_gone() {
+    let mut talk = Talk::isotp();
+    let messages = "< sendpdu 0102030405060708 >".repeat(3);
+    assert_eq!(talk.say(&format!("< isotpconf 7E0 7E8 0 0 0 >{messages}")).len(), 1);
+    talk.connection.handle_loss(talk.now);
+    assert_eq!((talk.wait(0).len(), talk.connection.failures()), (1, 1));
+    talk.connection.handle_end();
+    assert!(talk.wait(3000).is_empty() && talk.connection.is_closed());
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::{Frame, Id, Kind, Timestamp};
 
-pub(crate) const MAX_MESSAGE_BYTES: usize = 4095;
+const MAX_MESSAGE_BYTES: usize = 4095;
 /// How long the peer's next frame may take. The standard's one second leaves no room for a network.
 const PATIENCE: Duration = Duration::from_secs(3);
 const FRAME_BYTES: usize = 8;
@@ -70,6 +70,8 @@ pub(crate) enum Error {
     Sequence,
     #[error("a frame has the wrong length or padding")]
     Malformed,
+    #[error("the bus is out of reach, or a frame for it was dropped")]
+    Aborted,
 }
 
 pub(crate) struct Channel {
@@ -78,6 +80,8 @@ pub(crate) struct Channel {
     receiving: Option<Receiving>,
     /// The flow state that we owe the peer.
     answer: Option<u8>,
+    /// Whether a new message has displaced an unfinished one, which `poll_frame` has yet to tell.
+    was_interrupted: bool,
 }
 
 struct Sending {
@@ -112,7 +116,7 @@ struct Receiving {
 
 impl Channel {
     pub(crate) fn new(config: Config) -> Self {
-        Self { config, sending: None, receiving: None, answer: None }
+        Self { config, sending: None, receiving: None, answer: None, was_interrupted: false }
     }
 
     pub(crate) fn is_sending(&self) -> bool {
@@ -140,9 +144,13 @@ impl Channel {
         Ok(())
     }
 
-    /// Gives up both directions, as when the bus has gone.
-    pub(crate) fn abort(&mut self) {
-        (self.sending, self.receiving, self.answer) = (None, None, None);
+    /// Gives up both directions, as when the bus has gone. It is an error if a message was under way.
+    pub(crate) fn abort(&mut self) -> Result<(), Error> {
+        self.answer = None;
+        match (self.sending.take(), self.receiving.take()) {
+            (None, None) => Ok(()),
+            _ => Err(Error::Aborted),
+        }
     }
 
     /// When `poll_frame` next has work.
@@ -151,7 +159,7 @@ impl Channel {
         sending.into_iter().chain(self.receiving.as_ref().map(|receiving| receiving.deadline)).min()
     }
 
-    /// The next frame for the bus. An error tells of a transfer that has timed out; call again after it.
+    /// The next frame for the bus. An error tells of a transfer that has failed; call again after it.
     pub(crate) fn poll_frame(&mut self, now: Instant) -> Result<Option<Frame>, Error> {
         let options = &self.config.options;
         if let Some(state) = self.answer.take().filter(|_| !options.listen_only) {
@@ -159,7 +167,9 @@ impl Channel {
                 self.config.frame(&[FLOW_CONTROL | state, options.block_size, options.separation], &[]),
             ));
         }
-        if self.receiving.take_if(|receiving| now >= receiving.deadline).is_some() {
+        if std::mem::take(&mut self.was_interrupted)
+            || self.receiving.take_if(|receiving| now >= receiving.deadline).is_some()
+        {
             return Err(Error::Unfinished);
         }
         let Some(mut sending) = self.sending.take_if(|sending| now >= sending.deadline) else {
@@ -197,7 +207,7 @@ impl Channel {
             FLOW_CONTROL => self.handle_flow_control(low, rest, frame, now).map(|()| None),
             _ if options.half_duplex && self.is_sending() => Ok(None),
             SINGLE => {
-                self.receiving = None;
+                self.was_interrupted |= self.receiving.take().is_some();
                 let message = options.unpadded(rest, low.into(), frame)?;
                 if message.is_empty() { Err(Error::Malformed) } else { Ok(Some(message.to_vec())) }
             }
@@ -239,7 +249,7 @@ impl Channel {
     }
 
     fn handle_first(&mut self, high: u8, rest: &[u8], frame: &Frame, now: Instant) -> Result<(), Error> {
-        self.receiving = None;
+        self.was_interrupted |= self.receiving.take().is_some();
         let (&low, start) =
             rest.split_first().filter(|_| frame.length() == FRAME_BYTES).ok_or(Error::Malformed)?;
         let length = usize::from(u16::from_be_bytes([high, low]));

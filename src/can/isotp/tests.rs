@@ -74,9 +74,13 @@ fn a_damaged_message_is_never_delivered() {
     assert_eq!(hear(&mut started(), "002#2201020304050607", now), Err(Error::Sequence));
     assert_eq!(hear(&mut started(), "002#210102", now), Err(Error::Malformed));
     assert_eq!(started().poll_frame(now + PATIENCE), Err(Error::Unfinished));
+    assert_eq!(started().abort(), Err(Error::Aborted));
     let mut channel = started();
+    assert_eq!(hear(&mut channel, "002#0107", now), Ok(Some(vec![7])));
+    assert_eq!(channel.poll_frame(now), Err(Error::Unfinished));
     assert_eq!(hear(&mut channel, "002#1000000010000000", now), Err(Error::Length));
     assert_eq!(frames(&mut channel, now), ["001#320405"]);
+    assert_eq!(channel.abort(), Ok(()));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{BUS, Rig, next_frames};
 use crate::files::Scratch;
-use crate::harness::{PATIENCE, Process, Relay, Signal, Weather, canhub, numbered, python, run};
+use crate::harness::{PATIENCE, Process, Relay, Signal, Weather, canhub, eventually, numbered, python, run};
 
 const SERVE: [&str; 3] = ["socketcand", "--listen", "0"];
 
@@ -154,6 +154,34 @@ fn a_connection_outlives_the_hub_and_sends_nothing_old() {
     server.await_nth_log("is online", 2);
     client.say("< bcmmode >< add 0 10000 7FF 0 >");
     assert_eq!(tap.until("7FF#"), [""; 0]);
+}
+
+#[test]
+fn sends_do_not_queue_up_behind_a_hub_that_has_stalled() {
+    let rig = Rig::start();
+    let (server, address) = rig.serve("unix", &SERVE);
+    let mut client = Client::open(address, "");
+    let sends = format!("< sendfd 666 49{} >", " 0".repeat(49)).repeat(2000);
+    eventually("a full queue", || {
+        rig.hub.process.signal(Signal::SIGSTOP);
+        (0..4).for_each(|_| client.settle(&sends));
+        rig.hub.process.signal(Signal::SIGCONT);
+        server.stderr().contains("the send queue is full").then_some(())
+    });
+}
+
+#[test]
+fn the_channel_is_reliable_only_while_isotp_needs_it() {
+    for (commands, news) in
+        [(&[][..], "; opening it again"), (&["< bcmmode >"], "disconnected; waiting for it")]
+    {
+        let mut rig = Rig::start();
+        let (server, address) = rig.serve("unix", &SERVE);
+        let mut client = Client::open(address, "isotpmode");
+        commands.iter().for_each(|command| assert_eq!(client.ask(command), "< ok >"));
+        rig.agent.kill();
+        server.await_log(news);
+    }
 }
 
 #[test]
