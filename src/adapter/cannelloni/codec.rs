@@ -61,18 +61,23 @@ fn decode(bytes: &mut &[u8]) -> Result<Frame, Error> {
         .with_error_passive(flags & ERROR_PASSIVE != 0))
 }
 
-/// The sequence number of a datagram, and its frames up to the first damage.
-pub(super) fn unpack(datagram: &[u8]) -> Result<(u8, impl Iterator<Item = Result<Frame, Error>>), Error> {
+pub(super) struct Header {
+    pub sequence: u8,
+    pub count: u16,
+}
+
+/// The header of a datagram, and its frames up to the first damage.
+pub(super) fn unpack(datagram: &[u8]) -> Result<(Header, impl Iterator<Item = Result<Frame, Error>>), Error> {
     let Some((&[VERSION, DATA, sequence, high, low], mut records)) = datagram.split_first_chunk() else {
         return Err(Error::Header);
     };
-    let mut is_intact = true;
-    let frames = (0..u16::from_be_bytes([high, low])).map_while(move |_| {
+    let (count, mut is_intact) = (u16::from_be_bytes([high, low]), true);
+    let frames = (0..count).map_while(move |_| {
         let frame = is_intact.then(|| decode(&mut records))?;
         is_intact = matches!(frame, Ok(_) | Err(Error::Frame(_)));
         Some(frame)
     });
-    Ok((sequence, frames))
+    Ok((Header { sequence, count }, frames))
 }
 
 /// Gathers frames into numbered datagrams.

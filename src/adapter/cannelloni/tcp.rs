@@ -22,7 +22,9 @@ const REDIAL_DELAY: Duration = Duration::from_secs(1);
 /// The kernel gives up on the peer after this, instead of delivering old frames when it returns.
 const DELIVERY_LIMIT: Duration = Duration::from_secs(2);
 const MAX_QUEUED_FRAMES: usize = 16_000;
-const BATCH_BYTES: usize = 8 << 10;
+const READ_BYTES: usize = 8 << 10;
+/// For our batch, and again for the kernel. A frame that has got that far goes out however old it becomes.
+const MAX_UNSENT_BYTES: usize = 1 << 10;
 
 pub(super) struct Tcp {
     source: Source,
@@ -43,6 +45,8 @@ struct Peer {
     queue: VecDeque<(Frame, Instant)>,
     /// Records on their way into the socket, which must go whole.
     output: Vec<u8>,
+    /// How many records that batch began with.
+    output_frames: u64,
 }
 
 impl Tcp {
@@ -87,7 +91,7 @@ impl Tcp {
     fn hang_up(&mut self, error: &io::Error, link: &mut Link) {
         let Some(peer) = self.peer.take() else { return };
         link.warn(format_args!("no tunnel with {}: {error}", peer.address));
-        link.count_drops(peer.queue.len() as u64, "the tunnel has closed");
+        link.count_drops(peer.queue.len() as u64 + peer.output_frames, "the tunnel has closed");
     }
 }
 
@@ -104,9 +108,11 @@ impl Tunnel for Tcp {
         clock::earliest([reading, meeting])
     }
 
-    /// Without a peer there is nobody to miss a frame, and none is kept for the next.
+    /// No frame is kept for a peer that is yet to come.
     fn push(&mut self, frame: Frame, link: &mut Link) {
-        let Some(peer) = self.peer.as_mut().filter(|peer| peer.input.is_greeted()) else { return };
+        let Some(peer) = self.peer.as_mut().filter(|peer| peer.input.is_greeted()) else {
+            return link.count_unheard();
+        };
         if peer.queue.len() == MAX_QUEUED_FRAMES {
             peer.queue.pop_front();
             link.count_drop("the peer reads too slowly");
@@ -125,12 +131,21 @@ impl Peer {
     fn new(mut stream: TcpStream, address: SocketAddr, link: &Link) -> io::Result<Self> {
         socket::adopt(&mut stream, link.registry())?;
         SockRef::from(&stream).set_tcp_user_timeout(Some(DELIVERY_LIMIT))?;
+        SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES as u32)?;
         let (greeting_due, output) = (clock::now() + GREETING_LIMIT, GREETING.to_vec());
-        Ok(Self { stream, address, greeting_due, input: Stream::default(), queue: VecDeque::new(), output })
+        Ok(Self {
+            stream,
+            address,
+            greeting_due,
+            input: Stream::default(),
+            queue: VecDeque::new(),
+            output,
+            output_frames: 0,
+        })
     }
 
     fn read(&mut self, link: &mut Link) -> io::Result<Option<Instant>> {
-        let mut buffer = [0; BATCH_BYTES];
+        let mut buffer = [0; READ_BYTES];
         let was_greeted = self.input.is_greeted();
         match ready(|| self.stream.read(&mut buffer))? {
             Some(0) => return Err(io::Error::other("it has closed the connection")),
@@ -157,16 +172,24 @@ impl Peer {
         let stale = self.queue.partition_point(|(_, expiry)| *expiry <= now);
         link.count_drops(self.queue.drain(..stale).len() as u64, "the peer reads too slowly");
         loop {
-            while self.output.len() < BATCH_BYTES
-                && let Some((frame, _)) = self.queue.pop_front()
-            {
-                codec::encode(&frame, &mut self.output);
+            if self.output.is_empty() {
+                self.start_batch();
             }
             if self.output.is_empty() {
                 return Ok(());
             }
             let Some(length) = ready(|| self.stream.write(&self.output))? else { return Ok(()) };
             self.output.drain(..length);
+        }
+    }
+
+    fn start_batch(&mut self) {
+        self.output_frames = 0;
+        while self.output.len() < MAX_UNSENT_BYTES
+            && let Some((frame, _)) = self.queue.pop_front()
+        {
+            codec::encode(&frame, &mut self.output);
+            self.output_frames += 1;
         }
     }
 }

@@ -7,7 +7,7 @@ use mio::Interest;
 use mio::net::UdpSocket;
 
 use super::Tunnel;
-use super::codec::{Packer, unpack};
+use super::codec::{Header, Packer, unpack};
 use crate::adapter::link::ANY;
 use crate::adapter::socket::{cannot_listen, ready};
 use crate::adapter::{Error, Link};
@@ -61,7 +61,7 @@ impl Udp {
         } else {
             Err(format!("the peer is {}", self.peer.ip()))
         };
-        let (sequence, frames) = match unpacked {
+        let (Header { sequence, count }, frames) = match unpacked {
             Ok(unpacked) => unpacked,
             Err(cause) => {
                 self.refused += 1;
@@ -76,11 +76,18 @@ impl Udp {
             self.missed += u64::from(step - 1);
             link.warn(format_args!("datagrams from {from} were lost or overtaken ({} so far)", self.missed));
         }
+        let (mut unread, mut damage) = (count, None);
         for frame in frames {
             match frame {
-                Ok(frame) => link.send(&frame),
-                Err(error) => link.count_drop(format_args!("a datagram from {from} is damaged: {error}")),
+                Ok(frame) => {
+                    unread -= 1;
+                    link.send(&frame);
+                }
+                Err(error) => damage = Some(error),
             }
+        }
+        if let Some(error) = damage {
+            link.count_drops(unread.into(), format_args!("a datagram from {from} is damaged: {error}"));
         }
     }
 }

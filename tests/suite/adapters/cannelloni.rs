@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
 use canhub::client::OpenOptions;
+use socket2::{Domain, Socket, Type};
 
 use super::{BUS, Rig, next_frames};
 use crate::harness::{PATIENCE, Process, Signal, Tap, eventually, numbered, run};
@@ -55,7 +56,7 @@ fn udp_carries_frames_both_ways_and_only_for_its_peer() {
     UdpSocket::bind("127.0.0.2:0").unwrap().send_to(&bytes("0200000001 0000066600"), address).unwrap();
     tunnel.await_log("ignored a datagram from 127.0.0.2");
     peer.send_to(&bytes("0200070002 0000012303112233 400007ff04"), address).unwrap();
-    peer.send_to(&bytes("0200090003 20000004 00 00000456 81 05 aa 00000001 09"), address).unwrap();
+    peer.send_to(&bytes("0200090005 20000004 00 00000456 81 05 aa 00000001 09"), address).unwrap();
     assert_eq!(next_frames(&mut tap, 3), ["123#112233", "7FF#R4", "456##1AA"]);
     for (frame, datagram) in [("1ABCDEF0#AA", "0200000001 9abcdef001aa"), ("001#", "0200010001 0000000100")] {
         tap.confirm(frame);
@@ -65,7 +66,7 @@ fn udp_carries_frames_both_ways_and_only_for_its_peer() {
     }
     let log = tunnel.stop().stderr;
     assert!(
-        log.contains("lost or overtaken (1 so far)") && log.contains("3 frames sent, 2 received, 2 dropped"),
+        log.contains("lost or overtaken (1 so far)") && log.contains("3 frames sent, 2 received, 4 dropped"),
         "{log}"
     );
 }
@@ -124,6 +125,7 @@ fn the_tcp_client_dials_again_and_keeps_nothing_for_the_next_connection() {
     let url = format!("tcp://{}", listener.local_addr().unwrap());
     let (tunnel, mut tap) =
         (Process::start(rig.hub.client("unix", &["cannelloni", BUS, "--peer", &url])), rig.tap());
+    tunnel.await_log("is online");
     for round in 1..=2 {
         tap.confirm("666#");
         let (mut peer, _) = eventually("the tunnel's call", || listener.accept().ok());
@@ -136,6 +138,23 @@ fn the_tcp_client_dials_again_and_keeps_nothing_for_the_next_connection() {
     tunnel.await_log("is up");
     tap.confirm("123#");
     expect(&mut peer, &format!("{GREETING} 0000012300"));
+    let log = tunnel.stop().stderr;
+    assert!(log.contains("3 received, 2 dropped"), "{log}");
+}
+
+#[test]
+fn old_frames_do_not_pile_up_in_the_kernel_for_a_slow_tcp_peer() {
+    let rig = Rig::start();
+    let (tunnel, address) = rig.serve("unix", &["cannelloni", BUS, "--listen", "tcp://0"]);
+    let mut peer = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    peer.set_recv_buffer_size(0).unwrap();
+    peer.connect(&address.into()).unwrap();
+    peer.write_all(&bytes(GREETING)).unwrap();
+    tunnel.await_log("is up");
+    let mut tap = rig.tap();
+    tap.send(&numbered(0..1500));
+    tap.confirm("7FF#");
+    tunnel.await_log("dropped");
 }
 
 #[test]
@@ -158,7 +177,8 @@ fn two_tunnels_join_two_buses_without_a_loop() {
 
 #[test]
 fn a_tunnel_to_itself_is_refused() {
-    let rig = Rig::start();
-    run(rig.hub.client("unix", &["cannelloni", BUS, "--peer", "udp://127.0.0.1"]))
+    let (rig, taken) = (Rig::start(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let url = format!("udp://{}", taken.local_addr().unwrap());
+    run(rig.hub.client("unix", &["cannelloni", BUS, "--listen", &url, "--peer", &url]))
         .failure(&["this tunnel itself"]);
 }
