@@ -40,8 +40,10 @@ impl Candump {
     /// `-td` and `-tz` look alike, but times since the first frame rise, and gaps go up and down.
     pub(super) fn look_ahead<'a>(&mut self, lines: impl Iterator<Item = &'a str>) {
         let stamps: Vec<u64> = lines.filter_map(relative_stamp).collect();
-        let falls = stamps.windows(2).filter(|pair| pair[1] <= pair[0]).count();
-        let deltas = falls >= 2 && falls * 4 >= stamps.len();
+        // Coarse stamps of either kind are often equal, so that alone proves nothing.
+        let [falls, ties] =
+            [u64::lt, u64::eq].map(|test| stamps.windows(2).filter(|pair| test(&pair[1], &pair[0])).count());
+        let deltas = falls >= 2 && (falls + ties) * 4 >= stamps.len();
         if deltas {
             log::debug!("the stamps go up and down, so they are read as the gaps that candump -td shows");
         }
@@ -113,7 +115,15 @@ pub(super) fn is_shell_line(line: &str) -> bool {
     let is_prompt =
         ["$", "%", "PS"].contains(&first) || first.contains('@') && line.contains(['$', '#', '%']);
     let is_command = Words::new(line).take(4).any(|word| PROGRAMS.contains(&program(word)));
-    (is_prompt || is_command) && split_stamp(line).is_none_or(|(stamp, _)| micros(stamp, SECONDS).is_none())
+    (is_prompt || is_command) && !has_trace_of_frame(line)
+}
+
+/// A damaged frame must be reported, whatever its interface is called and whatever stands beside it.
+fn has_trace_of_frame(line: &str) -> bool {
+    let is_id = |text: &str| matches!(text.len(), 3 | 8) && number::<u32>(text, 16).is_some();
+    split_stamp(line).is_some_and(|(stamp, _)| micros(stamp, SECONDS).is_some())
+        || Words::new(line).take(2).any(|word| word.split_once('#').is_some_and(|(id, _)| is_id(id)))
+        || Words::new(line).any(|word| bracketed_length(word).is_some())
 }
 
 /// What `candump -e` puts under an error frame: `bus-off`, `controller-problem{rx-overflow}`.

@@ -85,6 +85,7 @@ fn gaps_are_told_from_times_since_the_start() {
     assert_eq!(times("$ candump -xtd can0", &["00", "10", "20"]), ["00", "10", "30"]);
     assert_eq!(times("$ candump -tz can0", &["00", "30", "20", "10"]), ["00", "30", "20", "10"]);
     assert_eq!(times("", &["00", "10", "30", "29", "40"]), ["00", "10", "30", "29", "40"]);
+    assert_eq!(times("", &["00", "01", "01", "01", "02"]), ["00", "01", "01", "01", "02"]);
     assert_eq!(times("", &["00", "10", "05", "20", "05"]), ["00", "10", "15", "35", "40"]);
 }
 
@@ -96,6 +97,9 @@ fn a_bad_line_is_named_with_its_cause_and_reading_goes_on() {
         ("(1.0) can0 123#DE AD", "more data follows"),
         ("(1.0) can0 123#DE R(1.1) can0 124#00", "more data follows"),
         ("(1.0) canhub 123#0", "pairs of hex digits"),
+        ("canhub 123 [3] 01 02", "given as 3"),
+        ("can0 123#0 # from candump", "pairs of hex digits"),
+        ("pi@car:~ $   can0  123   [1]  01", "no frame of a candump"),
         ("(1.0) can0 800#00", "a standard id ends at 7FF"),
         ("(1.0) can0", "found the end of the line"),
         ("(-1.0) can0 123#00", "expected a time"),
