@@ -99,6 +99,15 @@ fn attach_stops_when_the_interface_is_the_bus_itself() {
 
 #[test]
 #[ignore = "needs SocketCAN"]
+fn play_sends_nothing_of_a_log_that_a_classic_bus_cannot_carry_whole() {
+    let (rig, scratch) = (Rig::start(), Scratch::new());
+    let _agent = rig.hub.agent("unix", "car", &["can0"]);
+    run(rig.hub.client("unix", &["play", "car/can0", &scratch.file("log", LOG)]))
+        .failure(&["does not carry CAN FD", "nothing was sent"]);
+}
+
+#[test]
+#[ignore = "needs SocketCAN"]
 fn canplayer_plays_what_dump_has_recorded() {
     let (rig, scratch) = (Rig::start(), Scratch::new());
     let dump = rig.hub.client_online("unix", &["dump", "--format", "log", "--count", "7", BUS]);

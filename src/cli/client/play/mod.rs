@@ -1,8 +1,9 @@
 //! `canhub client play`.
 
+mod schedule;
+
 use std::error::Error;
 use std::path::PathBuf;
-use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
@@ -15,14 +16,13 @@ use crate::can::{Frame, Kind};
 use crate::cli::Outcome;
 use crate::cli::convert::{Selection, report};
 use crate::client::{self, BusRef, ChannelId, Event, Session};
+use schedule::{Schedule, Speed, Timing};
 
 /// Frames that may be on their way at once. Enough for a full bus across an ocean, and all that can
 /// still follow an interruption.
 const WINDOW: u64 = 2048;
 /// How long frames may be on their way with no echo of any.
 const ECHO_LIMIT: Duration = Duration::from_secs(10);
-/// Further behind than this, the schedule is moved: catching up would be a burst that was never recorded.
-const MAX_LAG: Duration = Duration::from_millis(500);
 const READ_AHEAD_RECORDS: usize = 1024;
 const TICK: Duration = Duration::from_millis(100);
 
@@ -38,7 +38,7 @@ const TICK: Duration = Duration::from_millis(100);
 )]
 pub(super) struct Play {
     /// a factor on the recorded pace, or max for as fast as the bus takes them (default: 1)
-    #[argh(option, arg_name = "X|max", default = "Speed(1.0)")]
+    #[argh(option, arg_name = "X|max", default = "Speed::RECORDED")]
     speed: Speed,
     /// which interface of the log to play, if it has several; `any` plays them all onto the one bus
     #[argh(option, arg_name = "NAME")]
@@ -54,29 +54,27 @@ pub(super) struct Play {
     file: PathBuf,
 }
 
-#[derive(Clone, Copy)]
-struct Speed(f64);
-
-impl FromStr for Speed {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let factor = if text == "max" { Some(f64::INFINITY) } else { text.parse().ok() };
-        factor
-            .filter(|&factor| factor > 0.0)
-            .map(Self)
-            .ok_or("the speed is a number above 0, such as 0.5, or max")
-    }
+/// What a whole log has to be played.
+#[derive(Default, Clone, Copy)]
+struct Contents {
+    frames: u64,
+    has_fd: bool,
 }
 
 impl Play {
     pub(super) fn run(self, context: Context) -> Outcome {
         // A pipe can be read only once, so its faults show when they are reached.
-        let total = if self.file.is_file() { Some(self.check()?) } else { None };
+        let contents = if self.file.is_file() { Some(self.check()?) } else { None };
         let mut script = self.script()?;
         let (session, channel) =
             context.open(self.bus, |options| options.write(true).reliable(true).echo(true))?;
-        let mut player = Player::new(session, channel, self.speed, total)?;
+        if let Some(status) = session.status(channel).filter(|status| status.reach == Some(Ok(())))
+            && !status.carries_fd
+            && contents.is_some_and(|contents| contents.has_fd)
+        {
+            return Err(format!("{}; nothing was sent", client::Error::NotFd(status.bus.clone())).into());
+        }
+        let mut player = Player::new(session, channel, self.speed, contents.map(|contents| contents.frames))?;
 
         // A pipe may be silent for long, and the connection must be kept up meanwhile.
         let (sender, cues) = crossbeam_channel::bounded(READ_AHEAD_RECORDS);
@@ -106,15 +104,16 @@ impl Play {
         })
     }
 
-    /// Reads the whole log, so that a machine is not left with half of it. Gives the number of its frames.
-    fn check(&self) -> Result<u64, Box<dyn Error>> {
-        let (mut script, mut bad_lines, mut frames) = (self.script()?, 0, 0);
+    /// Reads the whole log, so that a machine is not left with half of it.
+    fn check(&self) -> Result<Contents, Box<dyn Error>> {
+        let (mut script, mut bad_lines, mut contents) = (self.script()?, 0, Contents::default());
         for record in &mut script.reader {
             match record {
-                Ok(record) => {
-                    frames +=
-                        u64::from(script.selection.admits(&record) && record.frame.kind() != Kind::Error)
+                Ok(record) if script.selection.admits(&record) => {
+                    contents.frames += u64::from(record.frame.kind() != Kind::Error);
+                    contents.has_fd |= record.frame.kind() == Kind::Fd;
                 }
+                Ok(_) => {}
                 Err(logs::Error::Line { .. }) if self.skip_bad_lines => {}
                 Err(error) => report(error, &mut bad_lines)?,
             }
@@ -128,7 +127,7 @@ impl Play {
         }
         script.check_interfaces()?;
         script.selection.require_frames(&self.file)?;
-        Ok(frames)
+        Ok(contents)
     }
 }
 
@@ -198,9 +197,7 @@ struct Player {
     session: Session,
     channel: ChannelId,
     stop: Stop,
-    speed: Speed,
-    /// When the offset zero is, from the first frame on.
-    start: Option<Instant>,
+    schedule: Schedule,
     sent: u64,
     confirmed: u64,
     last_progress: Instant,
@@ -231,8 +228,7 @@ impl Player {
             session,
             channel,
             stop,
-            speed,
-            start: None,
+            schedule: Schedule::new(speed),
             sent: 0,
             confirmed: 0,
             last_progress,
@@ -262,27 +258,19 @@ impl Player {
         ending
     }
 
-    /// Every frame is timed from the same start, so late wake-ups do not add up.
     fn wait_until(&mut self, offset: Duration) -> Outcome {
-        if self.speed.0.is_infinite() {
-            return Ok(());
-        }
-        let due = Duration::try_from_secs_f64(offset.as_secs_f64() / self.speed.0).unwrap_or(Duration::MAX);
-        let start = *self.start.get_or_insert_with(clock::now);
         loop {
             let now = clock::now();
-            let elapsed = now.duration_since(start);
-            if elapsed < due {
-                self.turn((due - elapsed).min(TICK))?;
-                continue;
+            match self.schedule.timing(offset, now) {
+                Timing::Early(wait) => self.turn(wait.min(TICK))?,
+                Timing::Due => return Ok(()),
+                Timing::Late(lag) => {
+                    let message =
+                        format_args!("fell {lag:.1?} behind the recorded pace, and goes on from here");
+                    self.progress.suspend(|| self.warnings.warn(now, message));
+                    return Ok(());
+                }
             }
-            let lag = elapsed - due;
-            if lag > MAX_LAG {
-                self.start = Some(start + lag);
-                let message = format_args!("fell {lag:.1?} behind the recorded pace, and goes on from here");
-                self.progress.suspend(|| self.warnings.warn(now, message));
-            }
-            return Ok(());
         }
     }
 
@@ -322,7 +310,8 @@ impl Player {
             return Err("interrupted".into());
         }
         if self.confirmed < self.sent && now.duration_since(self.last_progress) > ECHO_LIMIT {
-            return Err("the bus has stopped taking frames; check its wiring and bitrate, and that another node is there".into());
+            let remedy = "check its wiring and bitrate, and that another node is there";
+            return Err(format!("the bus has stopped taking frames; {remedy}").into());
         }
         Ok(())
     }
