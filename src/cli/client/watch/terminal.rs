@@ -8,7 +8,7 @@ use log::LevelFilter;
 use ratatui::backend::CrosstermBackend;
 use ratatui::crossterm::{cursor, execute, terminal};
 
-#[derive(Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Key {
     Quit,
     Pause,
@@ -65,19 +65,30 @@ impl Terminal {
     /// The keys pressed since the last call. A terminal that has gone counts as `Quit`.
     pub(super) fn keys(&mut self) -> Vec<Key> {
         let mut buffer = [0; 256];
-        let typed = match self.keyboard.read(&mut buffer) {
+        match self.keyboard.read(&mut buffer) {
             Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
-                &[][..]
+                Vec::new()
             }
-            Ok(0) | Err(_) => return vec![Key::Quit],
-            Ok(length) => &buffer[..length],
-        };
-        let key_at = |start: usize| {
-            let is_typed = |bytes: &&str| typed[start..].starts_with(bytes.as_bytes());
-            KEYS.iter().find(|(spellings, _)| spellings.iter().any(is_typed)).map(|(_, key)| *key)
-        };
-        (0..typed.len()).filter_map(key_at).collect()
+            Ok(0) | Err(_) => vec![Key::Quit],
+            Ok(length) => keys_in(&buffer[..length]),
+        }
     }
+}
+
+/// An escape sequence is taken whole, since those of other keys may end in one of our letters.
+fn keys_in(mut typed: &[u8]) -> Vec<Key> {
+    let strokes = std::iter::from_fn(|| {
+        let length = match typed {
+            [0x1b, b'[' | b'O', rest @ ..] => {
+                3 + rest.iter().position(|byte| (b'@'..=b'~').contains(byte))?
+            }
+            _ => 1,
+        };
+        typed.split_off(..length)
+    });
+    let key =
+        |stroke: &[u8]| KEYS.iter().find(|(spellings, _)| spellings.iter().any(|it| it.as_bytes() == stroke));
+    strokes.filter_map(key).map(|(_, key)| *key).collect()
 }
 
 impl Drop for Terminal {
@@ -93,4 +104,14 @@ impl Drop for Terminal {
 fn restore() {
     let _ = terminal::disable_raw_mode();
     let _ = execute!(io::stdout(), terminal::LeaveAlternateScreen, cursor::Show);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_function_key_is_not_taken_for_its_last_letter() {
+        assert_eq!(keys_in(b"\x1bOQ\x1b[1;5Q \x1b[6~q\x1b["), [Key::Pause, Key::Scroll(PAGE), Key::Quit]);
+    }
 }
