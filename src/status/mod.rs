@@ -11,9 +11,10 @@ mod server;
 
 pub(crate) use gateway::GatewaySite;
 pub(crate) use hub::HubSite;
-pub(crate) use server::{HttpListener, parse_address};
+pub(crate) use server::HttpListener;
 
 use self::response::Response;
+pub(crate) use crate::adapter::parse_address;
 
 /// What a server shows.
 pub(crate) trait Site: Send + 'static {

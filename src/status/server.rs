@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, Shutdown, SocketAddr};
+use std::net::{Shutdown, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -24,16 +24,6 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 
 const STOP: Token = Token(0);
 const LISTENER: Token = Token(1);
-
-/// `PORT`, which is on loopback, or `IP:PORT`.
-pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
-    match text.strip_prefix("localhost:").unwrap_or(text).parse::<u16>() {
-        Ok(port) => Ok((Ipv4Addr::LOCALHOST, port).into()),
-        Err(_) => text
-            .parse()
-            .map_err(|_| "give a port for this machine alone, as in 9227, or IP:PORT, as in 0.0.0.0:9227"),
-    }
-}
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on http://{address}: {cause}; {}", self.remedy())]

@@ -1,13 +1,13 @@
 //! `canhub client socketcand`.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::Context;
 use crate::adapter::socketcand::{self, Settings};
 use crate::base::Stop;
 use crate::cli::Outcome;
 
-const DEFAULT_PORT: u16 = 29536;
+const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 29536);
 
 /// Serve every bus that this client may read to python-can, SavvyCAN, Kayak and other socketcand clients.
 #[derive(argh::FromArgs)]
@@ -21,7 +21,7 @@ const DEFAULT_PORT: u16 = 29536;
 )]
 pub(super) struct Socketcand {
     /// where to listen; a port alone means loopback (default: 127.0.0.1:29536)
-    #[argh(option, arg_name = "[IP:]PORT", from_str_fn(parse_address), default = "loopback(DEFAULT_PORT)")]
+    #[argh(option, arg_name = "[IP:]PORT", from_str_fn(parse_address), default = "DEFAULT_ADDRESS")]
     listen: SocketAddr,
     /// announce the buses on the subnet of --listen, to UDP port 42000
     #[argh(switch)]
@@ -45,11 +45,6 @@ impl Socketcand {
     }
 }
 
-fn loopback(port: u16) -> SocketAddr {
-    (Ipv4Addr::LOCALHOST, port).into()
-}
-
 fn parse_address(text: &str) -> Result<SocketAddr, String> {
-    let address = text.parse().map(loopback).or_else(|_| text.parse());
-    address.map_err(|_| "write PORT or IP:PORT, as in 29536, 0.0.0.0:29536 or [::1]:29536".to_owned())
+    Ok(crate::adapter::parse_address(text)?)
 }
