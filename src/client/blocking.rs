@@ -193,7 +193,7 @@ impl Client {
     /// Disconnects, once the hub has taken all that was sent. Dropping does the same for up to two seconds.
     ///
     /// # Errors
-    /// [`Error::TimedOut`] or [`Error::NotConnected`]: the last frames may not have reached the hub.
+    /// [`Error::Unsent`]; or [`Error::TimedOut`] or [`Error::NotConnected`]: the last frames may not have reached the hub.
     pub fn finish(self, timeout: Duration) -> Result<(), Error> {
         self.session().finish(timeout)
     }

@@ -91,6 +91,11 @@ pub enum Error {
          another node is there to acknowledge it"
     )]
     NoEcho(Frame),
+    /// This many frames were still on their way when their channel was closed, and were then dropped.
+    #[error(
+        "the last {0} frames were dropped, because the link was too slow for them; a reliable channel would wait"
+    )]
+    Unsent(u64),
     /// The hub did not answer in time.
     #[error("the hub did not answer in time; check the link, and the hub's log")]
     TimedOut,

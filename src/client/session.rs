@@ -264,7 +264,11 @@ impl Session {
                 session.request_list();
             }
             session.take_listing().filter(|_| has_asked).map(|_| Ok(()))
-        })
+        })?;
+        match std::mem::take(&mut self.core.dropped_while_closing) {
+            0 => Ok(()),
+            frames => Err(Error::Unsent(frames)),
+        }
     }
 
     /// Ends the connection now, as dropping the session would.

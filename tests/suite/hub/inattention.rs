@@ -55,6 +55,21 @@ fn finish_fails_if_the_last_frames_went_down_with_their_connection() {
     assert_eq!(resent.client.finish(PATIENCE), Ok(()));
 }
 
+#[test]
+fn finish_fails_if_the_last_frames_went_stale_in_the_queue() {
+    let hub = Hub::start();
+    hub.allow_writing();
+    let _agent = hub.agent("unix", "rig", &["can0=virtual"]);
+    let relay = Relay::new(&hub, "quic", Weather::default());
+    let mut tap = Tap::open(hub.connect_at(&relay.url), "rig/can0", lossy());
+    relay.change(|weather| weather.hold_to_hub = true);
+    tap.send(&numbered(0..4000));
+    tap.client.close(tap.channel);
+    assert_eq!(await_outgoing_loss(&mut tap), LossReason::Stale);
+    relay.change(|weather| weather.hold_to_hub = false);
+    assert!(matches!(tap.client.finish(PATIENCE), Err(Error::Unsent(1..4000))));
+}
+
 /// A `dump` whose output nobody reads yet.
 struct Paged(Child);
 
