@@ -4,13 +4,19 @@
 source "$(dirname "$0")/setup.sh"
 
 need_packages "${build_packages[@]}" can-utils mosquitto tmux systemd man-db zsh fish
-command -v chromium >/dev/null || need_packages "$(grep -qs ^ID=ubuntu /etc/os-release && echo chromium-browser || echo chromium)"
+# Ubuntu has Chromium only as a snap, which is left to its user.
+command -v chromium >/dev/null || grep -qs ^ID=ubuntu /etc/os-release || need_packages chromium
 need_promtool
 need_python
 
 cargo test --locked
+if command -v chromium >/dev/null; then
+  cargo test --locked --test suite -- --ignored shipping::page
+else
+  echo "The status page's tests stay ignored, because there is no chromium on the PATH." >&2
+fi
 if [[ -n ${CANHUB_CORPUS:-} ]]; then
   cargo test --locked --test suite -- --ignored corpus
 fi
-suite=$(cargo test --locked --test suite --no-run 2>&1 | sed -n 's/.*Executable.*(\(.*\))$/\1/p')
+suite=$(cargo test --locked --test suite --no-run --color never 2>&1 | sed -n 's/.*Executable.*(\(.*\))$/\1/p')
 scripts/with-can.sh "$(realpath "$suite")" --ignored --test-threads 1 kernel

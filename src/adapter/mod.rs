@@ -7,7 +7,6 @@ mod socket;
 pub(crate) mod socketcand;
 
 pub(crate) use link::Link;
-pub(crate) use socket::parse_address;
 
 /// Why an adapter cannot start or go on.
 #[derive(Debug, thiserror::Error)]

@@ -1,7 +1,7 @@
 //! What the adapters' sockets have in common.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use mio::net::{TcpListener, TcpStream};
@@ -13,16 +13,6 @@ use super::link::ANY;
 
 /// Keeps the kernel from holding seconds of frames for a slow reader.
 const SEND_BUFFER_BYTES: usize = 64 << 10;
-
-/// Where to listen: `PORT`, which is on loopback, or `IP:PORT`.
-pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
-    match text.strip_prefix("localhost:").unwrap_or(text).parse::<u16>() {
-        Ok(port) => Ok((Ipv4Addr::LOCALHOST, port).into()),
-        Err(_) => {
-            text.parse().map_err(|_| "give a port for this machine alone, or IP:PORT, as in 0.0.0.0:8000")
-        }
-    }
-}
 
 /// `None` for an operation that would block. An interrupted one is tried again.
 pub(super) fn ready<T>(mut operation: impl FnMut() -> io::Result<T>) -> io::Result<Option<T>> {

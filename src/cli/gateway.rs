@@ -4,9 +4,10 @@ use std::fmt::Display;
 use std::path::PathBuf;
 
 use crate::base::{Crew, Stop};
+use crate::cli::options::listen_address;
 use crate::cli::{Outcome, print};
 use crate::gateway::{self, Config};
-use crate::status::{self, GatewaySite, HttpListener};
+use crate::status::{GatewaySite, HttpListener};
 
 /// Join CAN buses, hpfeeds, fabric links, MQTT, LiquidCAN and NoCAN on one topic bus.
 #[derive(argh::FromArgs)]
@@ -29,7 +30,7 @@ impl Gateway {
     pub(super) fn run(self) -> Outcome {
         let config = Config::load(&self.config)?;
         let invalid = |problem: &dyn Display| config.invalid("http", problem);
-        let http = config.http().map(status::parse_address).transpose().map_err(|error| invalid(&error))?;
+        let http = config.http().map(listen_address).transpose().map_err(|error| invalid(&error))?;
         if self.check {
             return print(&format!("{} is valid: {}", self.config.display(), config.summary()));
         }

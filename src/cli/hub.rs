@@ -12,7 +12,7 @@ use crate::hub::{self, Parts, RouterCpu, Store, Threading};
 use crate::net::trust::{Identity, TrustError};
 use crate::net::{DEFAULT_MAX_FRAME_AGE, Endpoint, places};
 #[cfg(feature = "full")]
-use crate::status::{self, HttpListener, HubSite};
+use crate::status::{HttpListener, HubSite};
 
 /// Run a hub, which agents and clients connect to.
 #[derive(argh::FromArgs)]
@@ -66,7 +66,7 @@ pub(super) struct Hub {
 
 #[cfg(feature = "full")]
 fn http_address(text: &str) -> Result<SocketAddr, String> {
-    Ok(status::parse_address(text)?)
+    super::options::listen_address(text)
 }
 
 #[cfg(not(feature = "full"))]

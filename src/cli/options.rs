@@ -1,5 +1,6 @@
 //! Values that several commands take.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
@@ -21,6 +22,16 @@ pub(super) fn frame_age(text: &str) -> Result<Duration, String> {
 pub(super) fn seconds(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..=f64::from(u32::MAX)).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or_else(|| "give seconds, as in 5 or 0.5".to_owned())
+}
+
+/// Where to listen: `PORT`, which is on loopback, or `IP:PORT`.
+pub(super) fn listen_address(text: &str) -> Result<SocketAddr, String> {
+    match text.strip_prefix("localhost:").unwrap_or(text).parse::<u16>() {
+        Ok(port) => Ok((Ipv4Addr::LOCALHOST, port).into()),
+        Err(_) => text
+            .parse()
+            .map_err(|_| "give a port for this machine alone, or IP:PORT, as in 0.0.0.0:8000".to_owned()),
+    }
 }
 
 /// `--show-identity`: the fingerprint alone, of an identity that is made if there is none.

@@ -14,7 +14,6 @@ pub(crate) use hub::HubSite;
 pub(crate) use server::HttpListener;
 
 use self::response::Response;
-pub(crate) use crate::adapter::parse_address;
 
 /// What a server shows.
 pub(crate) trait Site: Send + 'static {

@@ -6,6 +6,7 @@ use super::Context;
 use crate::adapter::socketcand::{self, Settings};
 use crate::base::Stop;
 use crate::cli::Outcome;
+use crate::cli::options::listen_address;
 
 const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 29536);
 
@@ -21,7 +22,7 @@ const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHO
 )]
 pub(super) struct Socketcand {
     /// where to listen; a port alone means loopback (default: 127.0.0.1:29536)
-    #[argh(option, arg_name = "[IP:]PORT", from_str_fn(parse_address), default = "DEFAULT_ADDRESS")]
+    #[argh(option, arg_name = "[IP:]PORT", from_str_fn(listen_address), default = "DEFAULT_ADDRESS")]
     listen: SocketAddr,
     /// announce the buses on the subnet of --listen, to UDP port 42000
     #[argh(switch)]
@@ -43,8 +44,4 @@ impl Socketcand {
         let settings = Settings { options: context.options, open_options, stop: Stop::on_signals()? };
         Ok(socketcand::run(self.listen, self.beacon, settings)?)
     }
-}
-
-fn parse_address(text: &str) -> Result<SocketAddr, String> {
-    Ok(crate::adapter::parse_address(text)?)
 }

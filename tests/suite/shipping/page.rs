@@ -10,6 +10,7 @@ const PHONE: u32 = 360;
 const NAMES: &str = "#list td.name";
 
 #[test]
+#[ignore = "needs Chromium"]
 fn follows_traffic_and_losses_and_says_when_the_hub_is_gone() {
     let (hub, site) = hub_with_site();
     let mut browser = Browser::open(&site, DESKTOP);
@@ -36,6 +37,7 @@ fn follows_traffic_and_losses_and_says_when_the_hub_is_gone() {
 }
 
 #[test]
+#[ignore = "needs Chromium"]
 fn shows_hostile_and_long_names_as_text_within_a_phones_width() {
     let (hub, site) = hub_with_site();
     let long = "W".repeat(127);
@@ -67,6 +69,7 @@ fn shows_hostile_and_long_names_as_text_within_a_phones_width() {
 }
 
 #[test]
+#[ignore = "needs Chromium"]
 fn pages_sorts_and_searches_a_thousand_agents() {
     let (hub, site) = hub_with_site();
     let mut agents = thousand_agents(&hub);
