@@ -16,8 +16,7 @@ use self::core::{Action, BusIndex, Core, Settings};
 use crate::base::service::Watchdog;
 use crate::base::{Crew, Stop, Throttle, clock};
 use crate::can::Timestamp;
-use crate::net::Inbound;
-use crate::net::dial::{DialPlan, Dialer, News, Parting};
+use crate::net::dial::{DialPlan, Dialer, Parting};
 use crate::wire::extension::LossReason;
 
 /// The buses have the tokens from 0 on.
@@ -47,7 +46,6 @@ pub(crate) struct Agent {
     buses: Vec<Served>,
     poll: Poll,
     dialer: Dialer,
-    inbound: Inbound,
     /// Only if some bus is SocketCAN.
     netlink: Option<Netlink>,
     warnings: Throttle,
@@ -80,7 +78,6 @@ impl Agent {
             buses,
             dialer: Dialer::new(plan, poll.registry(), HUB, now)?,
             poll,
-            inbound: Inbound::default(),
             netlink: (!interfaces.is_empty()).then(|| Netlink::start(interfaces, waker, crew)).transpose()?,
             warnings: Throttle::default(),
         })
@@ -124,7 +121,9 @@ impl Agent {
     fn turn(&mut self) -> Result<(), String> {
         self.follow_interfaces();
         // The buses are served whatever becomes of the connection, and never with frames from one that has ended.
-        if let Err(reason) = self.read_hub() {
+        if let Err(reason) =
+            self.dialer.read_into(&mut self.core, Core::handle_connected, Core::handle_arrival)
+        {
             self.hang_up(&reason);
         }
         let mut result = self.core.handle_timeouts(clock::now(), Timestamp::now());
@@ -137,20 +136,6 @@ impl Agent {
         let now = clock::now();
         self.dialer.write(|sink| self.core.flush(sink, now));
         result.and(self.core.limit_uplinks(now)).map_err(|parting| parting.to_string())
-    }
-
-    fn read_hub(&mut self) -> Result<(), String> {
-        self.inbound.clear();
-        let news = self.dialer.advance(&mut self.inbound, clock::now());
-        let now = clock::now();
-        if let Some(News::Connected) = news {
-            self.core.handle_connected(now);
-        }
-        let Inbound { buffer, arrivals } = &mut self.inbound;
-        let handled =
-            arrivals.drain(..).try_for_each(|arrival| self.core.handle_arrival(arrival, buffer, now));
-        handled.map_err(|parting| parting.to_string())?;
-        if let Some(News::Ended(error)) = news { Err(error.to_string()) } else { Ok(()) }
     }
 
     fn hang_up(&mut self, reason: &str) {

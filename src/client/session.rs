@@ -12,8 +12,7 @@ use super::core::Core;
 use super::{ChannelId, Error, Event, Options};
 use crate::base::{Stop, Throttle, clock};
 use crate::can::{Frame, Timestamp};
-use crate::net::Inbound;
-use crate::net::dial::{DialPlan, Dialer, News};
+use crate::net::dial::{DialPlan, Dialer};
 use crate::wire::Channel;
 
 const HUB: Token = Token(0);
@@ -31,7 +30,6 @@ pub(crate) struct Session {
     poll: Poll,
     events: Events,
     dialer: Dialer,
-    inbound: Inbound,
     paused: Vec<Channel>,
     /// Why each hub tried so far in this round has failed.
     failures: Vec<String>,
@@ -72,7 +70,6 @@ impl Session {
             dialer: Dialer::new(plan, poll.registry(), HUB, clock::now())?,
             poll,
             events: Events::with_capacity(4),
-            inbound: Inbound::default(),
             paused: Vec::new(),
             failures: Vec::new(),
             is_local: endpoints.is_empty(),
@@ -144,7 +141,7 @@ impl Session {
         let mut bytes = 0;
         for _ in 0..CATCH_UP_TURNS {
             self.turn(Duration::ZERO)?;
-            bytes += self.inbound.buffer.filled();
+            bytes += self.dialer.last_read_bytes();
             if bytes >= CATCH_UP_BYTES || clock::until(self.next_wake()) != Some(Duration::ZERO) {
                 break;
             }
@@ -166,20 +163,8 @@ impl Session {
 
     /// An error is why the connection, or the attempt at one, is over.
     fn read(&mut self) -> Result<(), String> {
-        self.inbound.clear();
-        let news = self.dialer.advance(&mut self.inbound, clock::now());
-        let now = clock::now();
-        if let Some(News::Connected) = news {
-            self.core.handle_connected(now);
-        }
-        let Inbound { buffer, arrivals } = &mut self.inbound;
-        let handled =
-            arrivals.drain(..).try_for_each(|arrival| self.core.handle_arrival(arrival, buffer, now));
-        handled.map_err(|parting| parting.to_string())?;
-        if let Some(News::Ended(error)) = news {
-            return Err(error.to_string());
-        }
-        self.core.handle_timeouts(now).map_err(|parting| parting.to_string())
+        self.dialer.read_into(&mut self.core, Core::handle_connected, Core::handle_arrival)?;
+        self.core.handle_timeouts(clock::now()).map_err(|parting| parting.to_string())
     }
 
     fn hang_up(&mut self, reason: &str) {

@@ -16,8 +16,9 @@ use mio::{Registry, Token};
 pub(crate) use self::contact::{Contact, Parting};
 use self::link::Link;
 use super::trust::{Fingerprint, HubTrust, Identity, TrustError, tls};
-use super::{Address, Endpoint, Inbound, LinkError, Sink, Transport, places, quic};
-use crate::wire::Channel;
+use super::{Address, Arrival, Endpoint, Inbound, LinkError, Sink, Transport, places, quic};
+use crate::base::clock;
+use crate::wire::{Channel, ReadBuffer};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
@@ -76,11 +77,9 @@ impl DialPlan {
     }
 }
 
-/// A change that the owner must pass on to its protocol core.
-#[derive(Debug)]
-pub(crate) enum News {
+enum News {
     Connected,
-    /// An attempt failed, or a connection ended after what is in `Inbound`. Answer with `hang_up`.
+    /// An attempt failed, or a connection ended after what is in `Inbound`.
     Ended(LinkError),
 }
 
@@ -96,6 +95,7 @@ pub(crate) struct Dialer {
     registry: Registry,
     token: Token,
     state: State,
+    inbound: Inbound,
     /// When a rest is over, an attempt is given up, or a connection has settled.
     deadline: Instant,
     current: usize,
@@ -113,6 +113,7 @@ impl Dialer {
             registry: registry.try_clone()?,
             token,
             state: State::Resting,
+            inbound: Inbound::default(),
             deadline: now,
             current: 0,
             addresses: VecDeque::new(),
@@ -133,7 +134,7 @@ impl Dialer {
         }
     }
 
-    /// When `advance` has work that the poll will not announce.
+    /// When `read_into` has work that the poll will not announce.
     pub(crate) fn next_wake(&self, now: Instant) -> Instant {
         match &self.state {
             State::Resting => self.deadline,
@@ -143,8 +144,34 @@ impl Dialer {
         }
     }
 
-    /// Dials or reads, as is due.
-    pub(crate) fn advance(&mut self, inbound: &mut Inbound, now: Instant) -> Option<News> {
+    /// Dials or reads, as is due, and tells `core` what came.
+    ///
+    /// An error is why the connection, or the attempt at one, is over. Answer it with `hang_up`.
+    pub(crate) fn read_into<Core>(
+        &mut self,
+        core: &mut Core,
+        handle_connected: fn(&mut Core, Instant),
+        handle_arrival: fn(&mut Core, Arrival, &ReadBuffer, Instant) -> Result<(), Parting>,
+    ) -> Result<(), String> {
+        let mut inbound = std::mem::take(&mut self.inbound);
+        inbound.clear();
+        let (news, now) = (self.advance(&mut inbound, clock::now()), clock::now());
+        self.inbound = inbound;
+        if let Some(News::Connected) = news {
+            handle_connected(core, now);
+        }
+        let Inbound { buffer, arrivals } = &mut self.inbound;
+        let handled = arrivals.drain(..).try_for_each(|arrival| handle_arrival(core, arrival, buffer, now));
+        handled.map_err(|parting| parting.to_string())?;
+        if let Some(News::Ended(error)) = news { Err(error.to_string()) } else { Ok(()) }
+    }
+
+    /// How much the last `read_into` brought.
+    pub(crate) fn last_read_bytes(&self) -> usize {
+        self.inbound.buffer.filled()
+    }
+
+    fn advance(&mut self, inbound: &mut Inbound, now: Instant) -> Option<News> {
         if let State::Connected(link) = &mut self.state {
             let result = link.read(inbound);
             self.has_heard |= !inbound.arrivals.is_empty();

@@ -5,6 +5,7 @@ mod accounting;
 mod admin;
 mod bridges;
 mod commands;
+mod foreign_hub;
 mod identity;
 mod inattention;
 mod kernel;
