@@ -74,7 +74,7 @@ impl fmt::Display for Loss {
 pub enum Event {
     /// A frame was on a bus.
     Frame(Received),
-    /// Frames were dropped somewhere.
+    /// Frames were dropped somewhere. For outgoing ones this can follow the end of their channel.
     Lost {
         /// Whose they were.
         channel: ChannelId,

@@ -264,7 +264,9 @@ impl Session {
     /// Tells the user of an event other than a frame, in the log and without repeating itself.
     pub(crate) fn log(&mut self, event: &Event) {
         let name = |channel: &ChannelId| {
-            self.core.status(*channel).map(|status| status.bus.to_string()).unwrap_or_default()
+            self.core
+                .status(*channel)
+                .map_or_else(|| "a closed channel".to_owned(), |status| status.bus.to_string())
         };
         match event {
             Event::Lost { channel, loss } => {

@@ -8,7 +8,7 @@ use super::link::{Path, Side};
 use super::network::{Host, Network, assert_rests};
 use crate::can::{Filter, Timestamp};
 use crate::client::core::Core;
-use crate::client::{ChannelId, Event, OpenOptions};
+use crate::client::{ChannelId, Direction, Event, OpenOptions};
 use crate::net::Inbound;
 use crate::net::dial::Parting;
 
@@ -114,7 +114,11 @@ impl Client {
         while let Some(event) = self.core.next_event() {
             match event {
                 Event::Frame(received) => ledger.note_received(self.taps[&received.channel], &received),
-                Event::Lost { channel, loss } => ledger.note_loss(self.taps[&channel], loss),
+                Event::Lost { channel, loss } => match self.taps.get(&channel) {
+                    Some(&tap) => ledger.note_loss(tap, loss),
+                    // What a channel has sent can still be dropped after it has closed.
+                    None => assert_eq!(loss.direction, Direction::Outgoing),
+                },
                 Event::Online { channel } => ledger.note_online(self.taps[&channel]),
                 Event::Offline { channel, .. } => ledger.note_offline(self.taps[&channel], now),
                 Event::Failed { channel, .. } => ledger.note_failed(self.taps.remove(&channel).unwrap()),
