@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 use boring::ssl::{Ssl, SslContext, SslFiletype, SslMethod, SslSignatureAlgorithm};
 
 const PATIENCE: Duration = Duration::from_secs(60);
+/// What a round may spend on buffers that grow once: less than one allocation for each of its 300 reads.
+const GROWTH: u64 = 100;
 
 struct Counting;
 
@@ -103,7 +105,7 @@ fn steady_routing_allocates_nothing_on_unix_and_tcp_and_nothing_for_a_frame_on_t
 
     // A loop's last spare batch may be needed for the first time in any round.
     let rounds = allocations_by_round(connect_tcp(tcp), 1, &socket);
-    assert_eq!(rounds[..5], [0; 5], "{rounds:?}");
+    assert!(rounds[..5] == [0; 5] && rounds[7] <= GROWTH, "{rounds:?}");
 
     // BoringSSL is the peer because it allocates in C, uncounted. rustls allocates for each of a round's 300 records.
     let mut settings = SslContext::builder(SslMethod::tls()).unwrap();
@@ -112,5 +114,5 @@ fn steady_routing_allocates_nothing_on_unix_and_tcp_and_nothing_for_a_frame_on_t
     settings.set_verify_algorithm_prefs(&[SslSignatureAlgorithm::ED25519]).unwrap();
     let agent = Ssl::new(&settings.build()).unwrap().connect(connect_tcp(tls)).unwrap();
     let rounds = allocations_by_round(agent, 2, &socket);
-    assert!(rounds[4] <= 2 * 300, "{rounds:?}");
+    assert!(rounds[4] <= 2 * 300 && rounds[7] <= 2 * 300 + GROWTH, "{rounds:?}");
 }
