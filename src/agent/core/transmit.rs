@@ -129,8 +129,8 @@ impl Transmitter {
     pub(super) fn confirm(&mut self, echo: &Frame, now: Instant) -> Route {
         // The kernel has room again.
         self.retry = None;
-        let plain = |frame: &Frame| frame.with_bit_rate_switch(false).with_error_passive(false);
-        let Some(place) = self.unconfirmed.iter().position(|(sent, _)| plain(&sent.frame) == plain(echo))
+        let echo = echo.comparable();
+        let Some(place) = self.unconfirmed.iter().position(|(sent, _)| sent.frame.comparable() == echo)
         else {
             return Route::default();
         };

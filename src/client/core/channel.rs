@@ -86,10 +86,10 @@ impl Slot {
 
 /// Removes the first frame that `echo` could be the echo of, and tells whether there was one.
 pub(super) fn strike(frames: &mut VecDeque<Frame>, echo: &Frame) -> bool {
-    let plain = |frame: &Frame| frame.with_bit_rate_switch(false).with_error_passive(false);
+    let echo = echo.comparable();
     frames
         .iter()
-        .position(|frame| plain(frame) == plain(echo))
+        .position(|frame| frame.comparable() == echo)
         .and_then(|place| frames.remove(place))
         .is_some()
 }

@@ -124,7 +124,7 @@ impl Origins {
             None => {
                 let guest = GuestFrame {
                     writer: writer.clone(),
-                    frame: comparable(frame),
+                    frame: frame.to_frame().comparable(),
                     reliable,
                     is_blamed: false,
                 };
@@ -146,7 +146,7 @@ impl Origins {
     pub(super) fn claim_echo(&mut self, echo: FrameView<'_>) -> Option<Writer> {
         if echo.route().origin() == GUEST {
             // Two guests' equal frames may swap owners here, which nobody can tell.
-            let frame = comparable(echo);
+            let frame = echo.to_frame().comparable();
             let find = |is_blamed| {
                 self.sent.iter().position(|(_, guest)| guest.is_blamed == is_blamed && guest.frame == frame)
             };
@@ -211,9 +211,4 @@ impl Origins {
     pub(super) fn has_queued(&self, guest: &Writer, reliable: bool) -> bool {
         self.queued[usize::from(reliable)].iter().any(|queued| queued.writer == *guest)
     }
-}
-
-/// The frame as its echo will be: padded, and with no regard to a flag that a controller may not report.
-fn comparable(frame: FrameView<'_>) -> Frame {
-    frame.to_frame().with_bit_rate_switch(false)
 }
