@@ -9,6 +9,16 @@ layout!(
     PlainReply, 4, { status: u8, reserved: [u8; 3] }
 );
 
+codes!(ReplyStatus {
+    Ok = 0,
+    /// What the request names does not exist, or is not valid.
+    Refused = 1,
+    /// ADMIN_IFCONFIG only.
+    AgentUnreachable = 2,
+    /// The agent could not apply the change, or the hub could not store it.
+    Failed = 3,
+});
+
 impl PlainReply {
     pub(crate) const OK: u8 = 0;
     /// What the request names does not exist, or is not valid.

@@ -8,6 +8,18 @@ use crate::can::Filter;
 
 pub(crate) const VERSION: u8 = 0;
 
+codes!(Role { Agent = 1, Client = 2, Admin = 3 });
+
+impl Role {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Agent => "agent",
+            Self::Client => "client",
+            Self::Admin => "admin",
+        }
+    }
+}
+
 pub(crate) mod role {
     pub(crate) const UNKNOWN: u8 = 0;
     pub(crate) const AGENT: u8 = 1;
@@ -44,8 +56,13 @@ message!(
 
 impl NamedHello {
     /// What our own programs open with.
-    pub(crate) fn ours(role: u8, label: &str) -> Self {
-        let hello = Hello { version: VERSION, role, reserved: [0; 2], capabilities: capability::ALL.into() };
+    pub(crate) fn ours(role: impl Into<u8>, label: &str) -> Self {
+        let hello = Hello {
+            version: VERSION,
+            role: role.into(),
+            reserved: [0; 2],
+            capabilities: capability::ALL.into(),
+        };
         Self { hello, name: Text::new(label) }
     }
 
@@ -70,6 +87,8 @@ message!(RegisterAck = 0x03, 24, {
     channels: [Channel; MAX_INTERFACES],
 });
 
+codes!(RegisterStatus { Ok = 0, Rejected = 1, IdentityMismatch = 2, UnknownAgent = 3 });
+
 impl RegisterAck {
     pub(crate) const OK: u8 = 0;
     pub(crate) const REJECTED: u8 = 1;
@@ -90,6 +109,8 @@ impl Open {
 }
 
 message!(OpenAck = 0x0A, 12, { status: u8, channel: Channel, reserved: [u8; 2], interface: U32 });
+
+codes!(OpenStatus { Ok = 0, Rejected = 1, WriteDenied = 2, ReadDenied = 3, NotReliable = 4 });
 
 impl OpenAck {
     pub(crate) const OK: u8 = 0;
@@ -132,7 +153,7 @@ impl Subscribe {
             Ok((filters, _)) if filters.len() <= MAX_FILTERS => {
                 Ok((head.channel, filters.iter().map(Filter::from).collect()))
             }
-            _ => Err(Malformed { kind: Self::KIND }),
+            _ => Err(Malformed { kind: Self::KIND, reason: "a wrong count of filters" }),
         }
     }
 }
@@ -158,6 +179,8 @@ impl ErrorReport {
 
 message!(Ifconfig = 0x0B, 28, { interface: Text<16>, operation: u8, reserved: [u8; 3], bitrate: U32 });
 
+codes!(LinkOperation { SetBitrate = 0, Up = 1, Down = 2 });
+
 impl Ifconfig {
     pub(crate) const SET_BITRATE: u8 = 0;
     pub(crate) const UP: u8 = 1;
@@ -165,6 +188,8 @@ impl Ifconfig {
 }
 
 message!(IfconfigReply = 0x0C, 24, { interface: Text<16>, status: u8, reserved: [u8; 3] });
+
+codes!(IfconfigStatus { Ok = 0, UnknownInterface = 1, Failed = 2 });
 
 impl IfconfigReply {
     pub(crate) const OK: u8 = 0;

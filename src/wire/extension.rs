@@ -3,11 +3,12 @@
 //! "Hub time" is in microseconds and never steps: the wall clock at the hub's start, plus the time since.
 
 use std::fmt;
+use std::time::{Duration, Instant};
 
 use zerocopy::little_endian::{U16, U32, U64};
 
 use super::control::WireFilter;
-use super::{BusName, Channel, MAX_FILTERS, Text};
+use super::{BusName, Channel, MAX_FILTERS, QUIET_CONTROL_BYTES, Text};
 use crate::can::Filter;
 
 message!(
@@ -44,6 +45,8 @@ message!(
     /// From an agent, how a bus is; from the hub, how a client's channel is.
     ChannelState = 0x63, 8, { channel: Channel, state: u8, flags: u8, reserved: u8 }
 );
+
+codes!(Availability { Online = 0, AgentGone = 1, BusDown = 2, ReadDenied = 3 });
 
 impl ChannelState {
     pub(crate) const ONLINE: u8 = 0;
@@ -241,22 +244,63 @@ impl fmt::Display for LossCounts {
 ///
 /// It holds one report for each combination of channel, reason, flags and origin at most.
 #[derive(Debug, Default)]
-pub(crate) struct PendingLosses(Vec<LossReport>);
+pub(crate) struct PendingLosses {
+    reports: Vec<LossReport>,
+    not_before: Option<Instant>,
+}
 
 impl PendingLosses {
+    /// The least time between two reports, unless a reliable channel must hear at once.
+    const PERIOD: Duration = Duration::from_millis(50);
+
     pub(crate) fn add(&mut self, report: LossReport) {
+        if report.flags & LossReport::RELIABLE != 0 {
+            self.not_before = None;
+        }
         let alike = |other: &&mut LossReport| LossReport { frames: report.frames, ..**other } == report;
-        match self.0.iter_mut().find(alike) {
+        match self.reports.iter_mut().find(alike) {
             Some(other) => other.frames = other.frames.get().saturating_add(report.frames.get()).into(),
-            None => self.0.push(report),
+            None => self.reports.push(report),
         }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.reports.is_empty()
     }
 
-    pub(crate) fn encode_all(&mut self, out: &mut Vec<u8>) {
-        self.0.drain(..).for_each(|report| super::Message::encode(&report, out));
+    /// Appends the reports to the waiting `control` messages, if they are due and few of those wait.
+    pub(crate) fn encode_due(&mut self, control: &mut Vec<u8>, now: Instant) {
+        let is_due = !self.reports.is_empty() && self.not_before.is_none_or(|time| now >= time);
+        if is_due && control.len() < QUIET_CONTROL_BYTES {
+            self.encode_all(control);
+            self.not_before = Some(now + Self::PERIOD);
+        }
+    }
+
+    pub(crate) fn encode_all(&mut self, control: &mut Vec<u8>) {
+        self.reports.drain(..).for_each(|report| super::Message::encode(&report, control));
+    }
+
+    /// When to call `encode_due` again. An overdue report came after the last call, or waits for room.
+    pub(crate) fn next_wake(&self, now: Instant) -> Option<Instant> {
+        let due = self.not_before.filter(|&time| time > now).unwrap_or(now + Self::PERIOD);
+        (!self.reports.is_empty()).then_some(due)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn losses_are_merged_and_reported_once_a_period_unless_they_are_reliable() {
+        let (mut losses, mut control, start) = (PendingLosses::default(), Vec::new(), Instant::now());
+        let mut bytes_after = |flags: &[u8], millis: u64| {
+            flags.iter().for_each(|&flags| losses.add(LossReport { flags, ..LossReport::default() }));
+            losses.encode_due(&mut control, start + Duration::from_millis(millis));
+            std::mem::take(&mut control).len()
+        };
+        assert_eq!([bytes_after(&[0, 0], 0), bytes_after(&[0], 49), bytes_after(&[], 50)], [16, 0, 16]);
+        assert_eq!(bytes_after(&[LossReport::RELIABLE], 51), 16);
     }
 }

@@ -75,7 +75,7 @@ impl<'a> FrameView<'a> {
     /// Checks that a bus could have carried the frame in `message`.
     #[inline]
     pub(crate) fn parse(message: &'a [u8]) -> Result<Self, Malformed> {
-        const MALFORMED: Malformed = Malformed { kind: FrameView::KIND };
+        const MALFORMED: Malformed = Malformed { kind: FrameView::KIND, reason: "no bus could carry it" };
         let (head, rest) = FrameHead::ref_from_prefix(message).map_err(|_| MALFORMED)?;
         let payload = rest.get(..head.payload_length.into()).ok_or(MALFORMED)?;
         let word = head.can_id.get();

@@ -35,6 +35,31 @@ macro_rules! entry {
     };
 }
 
+/// Declares the values of a one-byte field, such as a status.
+macro_rules! codes {
+    ($(#[$doc:meta])* $name:ident { $($(#[$value_doc:meta])* $value:ident = $code:literal),* $(,)? }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        pub(crate) enum $name { $($(#[$value_doc])* $value = $code),* }
+
+        impl $name {
+            /// `None` for a value that a later program has added.
+            pub(crate) fn from_code(code: u8) -> Option<Self> {
+                match code {
+                    $($code => Some(Self::$value),)*
+                    _ => None,
+                }
+            }
+        }
+
+        impl From<$name> for u8 {
+            fn from(value: $name) -> Self {
+                value as u8
+            }
+        }
+    };
+}
+
 pub(crate) mod admin;
 pub(crate) mod control;
 pub(crate) mod extension;
@@ -66,6 +91,8 @@ pub(crate) const MAX_FILTERS: usize = 16;
 pub(crate) const MAX_CHANNELS: usize = 128;
 /// Each is a QUIC stream with a window of its own.
 pub(crate) const MAX_RELIABLE_CHANNELS: usize = 32;
+/// News that will be repeated or merged is not queued behind more than this.
+pub(crate) const QUIET_CONTROL_BYTES: usize = 4096;
 
 layout!(Header, HEADER_BYTES, { kind: u8, flags: u8, length: U16 });
 
@@ -86,9 +113,11 @@ pub(crate) trait Message: FromBytes + IntoBytes + Immutable + Sized {
 
 /// A message is too short for its layout, or holds a value that it may not.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[error("malformed message of type 0x{kind:02X}")]
+#[error("malformed message of type 0x{kind:02X}: {reason}")]
 pub(crate) struct Malformed {
     pub kind: u8,
+    /// Up to 31 bytes, for it to fit in an ERROR.
+    pub reason: &'static str,
 }
 
 /// The type byte of a whole message.
@@ -105,7 +134,7 @@ fn encode(kind: u8, flags: u8, parts: &[&[u8]], out: &mut Vec<u8>) {
 
 fn decode_with_rest<T: FromBytes>(message: &[u8]) -> Result<(T, &[u8]), Malformed> {
     let body = message.get(HEADER_BYTES..).unwrap_or_default();
-    T::read_from_prefix(body).map_err(|_| Malformed { kind: kind(message) })
+    T::read_from_prefix(body).map_err(|_| Malformed { kind: kind(message), reason: "too short" })
 }
 
 /// Which of the deployed layouts a peer speaks. The length of its HELLO tells.

@@ -28,7 +28,7 @@ pub(crate) fn encode_page<E: Entry>(mut rows: impl Iterator<Item = E>, out: &mut
 pub(crate) fn decode_page<E: Entry>(message: &[u8]) -> Result<(&[E], bool), Malformed> {
     let (head, rest) = decode_with_rest::<PageHead>(message)?;
     let (entries, _) = <[E]>::ref_from_prefix_with_elems(rest, head.count.into())
-        .map_err(|_| Malformed { kind: E::REPLY_KIND })?;
+        .map_err(|_| Malformed { kind: E::REPLY_KIND, reason: "fewer rows than it counts" })?;
     // An empty page that promised more would be asked for again and again.
     Ok((entries, head.flags & MORE != 0 && !entries.is_empty()))
 }

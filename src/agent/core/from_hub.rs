@@ -92,7 +92,9 @@ impl Core {
             channels.iter().enumerate().all(|(index, channel)| !channels[..index].contains(channel));
         match ack.status {
             RegisterAck::OK if usize::from(ack.count) == channels.len() && are_distinct => {}
-            RegisterAck::OK => return Err(Malformed { kind: RegisterAck::KIND }.into()),
+            RegisterAck::OK => {
+                return Err(Malformed { kind: RegisterAck::KIND, reason: "wrong channels" }.into());
+            }
             status => return Err(Parting::Other(self.explain_refusal(status))),
         }
         if let Some(session) = &mut self.session {

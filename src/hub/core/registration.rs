@@ -27,7 +27,7 @@ impl Core {
     pub(super) fn handle_register(&mut self, id: PeerId, request: Register) -> Result<(), Malformed> {
         let interfaces = request.interfaces.get(..request.count.into()).unwrap_or_default();
         let Some(name) = request.agent.get().filter(|_| !interfaces.is_empty()) else {
-            return Err(Malformed { kind: Register::KIND });
+            return Err(Malformed { kind: Register::KIND, reason: "no name or no interfaces" });
         };
         let Some(peer) = self.peers.get_mut(id) else { return Ok(()) };
         if !peer.buses.is_empty() {
