@@ -45,7 +45,10 @@ mod process;
 mod relay;
 mod replay;
 mod report;
+mod row;
 mod sample;
+mod selection;
+mod server;
 mod subject;
 mod trial;
 mod wire;
@@ -59,7 +62,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use options::Options;
-use sample::Row;
+use row::Row;
 use trial::Bench;
 
 type Result<T = (), E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
@@ -86,7 +89,7 @@ fn main() -> ExitCode {
 }
 
 fn run(options: Options) -> Result {
-    let mut rows: Vec<Row> = plan::cases(&options)?.into_iter().map(Row::new).collect();
+    let mut rows: Vec<Row> = selection::cases(&options)?.into_iter().map(Row::new).collect();
     let bench = Bench::new(options)?;
     measure(&bench, &mut rows)?;
     print(&report::publish(&bench, &rows))?;

@@ -1,9 +1,7 @@
-//! The workloads with their targets, and the rows that a run measures.
+//! The workloads with their targets, and what a row measures.
 
-use crate::Result;
 use crate::endpoint::Transport;
 use crate::load::{Flood, Paced, Shape};
-use crate::options::Options;
 use crate::sample::Metric::{self, CoreShare, CpuPerFrame, Lost, Memory, MemoryPerPeer, P50, P99, Rate};
 use crate::subject::Subject;
 
@@ -50,7 +48,7 @@ pub struct Workload {
     /// Measured for whole seconds, so that the work that a hub does once a second counts in full.
     pub whole_seconds: bool,
     /// Beside the default.
-    variants: &'static [Variant],
+    pub variants: &'static [Variant],
     pub goals: &'static [Goal],
 }
 
@@ -204,7 +202,7 @@ impl Variant {
         }
     }
 
-    fn expand(self) -> Vec<Self> {
+    pub fn expand(self) -> Vec<Self> {
         match self.connection_threads {
             Some(_) => {
                 Self::THREAD_COUNTS.map(|count| Self { connection_threads: Some(count), ..self }).into()
@@ -235,48 +233,4 @@ impl Case {
         ];
         words.into_iter().flatten().collect::<Vec<_>>().join(" ")
     }
-
-    /// Whether the row is worth its time.
-    fn is_useful(&self, options: &Options) -> bool {
-        use {Subject::*, Transport::*};
-        let Self { workload, subject, transport, variant } = *self;
-        let fits_workload = match workload.kind {
-            // A workload without goals is a yardstick for canhub.
-            Kind::Synthetic(_) if workload.goals.is_empty() => subject == Canhub && transport != Tls,
-            Kind::Synthetic(shape) if subject == MosquittoNagle => shape.paced.is_none(),
-            Kind::Synthetic(_) => subject != Python,
-            Kind::Hpfeeds(_) => matches!(subject, Canhub | Python) && transport == Tcp,
-            Kind::Replay { .. } => matches!(subject, Canhub | Other | Deployed),
-            Kind::Rest => matches!(subject, Canhub | Other | Nats | Mosquitto) && transport == Tcp,
-        };
-        let fits_variant = variant == Variant::DEFAULT
-            || subject == Canhub
-                && (transport == Tcp || transport == Quic && variant.connection_threads.is_none());
-        fits_workload && fits_variant && subject.speaks(transport, options)
-    }
-
-    fn is_chosen(&self, options: &Options) -> bool {
-        let is_deployed = self.subject == Subject::Deployed;
-        let is_usual = self.transport != Transport::Unix
-            || is_deployed
-            || matches!(self.workload.kind, Kind::Replay { .. });
-        options.only.allows(self.workload.name, true)
-            && options.subjects.allows(self.subject.name(), is_deployed || options.connect.is_empty())
-            && options.transports.allows(self.transport.name(), is_usual)
-            && options.wants(self.variant)
-    }
-}
-
-/// The rows that `options` ask for, with those that are compared next to each other.
-pub fn cases(options: &Options) -> Result<Vec<Case>> {
-    let mut cases = Vec::new();
-    for workload in &WORKLOADS {
-        for variant in [Variant::DEFAULT].iter().chain(workload.variants).flat_map(|each| each.expand()) {
-            for transport in Transport::ALL {
-                cases.extend(Subject::ALL.map(|subject| Case { workload, subject, transport, variant }));
-            }
-        }
-    }
-    cases.retain(|case| case.is_useful(options) && case.is_chosen(options));
-    if cases.is_empty() { Err("no row fits all these selectors; leave one out".into()) } else { Ok(cases) }
 }

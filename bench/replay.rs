@@ -11,8 +11,7 @@ use canhub::client::{BusName, BusRef, ChannelId, Client, OpenOptions, Options};
 use crate::Result;
 use crate::endpoint::Endpoint;
 use crate::load::Tally;
-use crate::process::Process;
-use crate::trial::Bench;
+use crate::process::{Cpus, Process};
 
 /// What a frame with 8 bytes of data takes at 1 Mbit/s, with more or fewer stuff bits.
 const FRAME_MICROS: std::ops::RangeInclusive<u64> = 111..=125;
@@ -28,11 +27,18 @@ pub struct Replay {
 
 impl Replay {
     /// Starts an agent with full buses for `span`, and a client that has them open.
-    pub fn start(bench: &Bench, hub: &Endpoint, buses: usize, folder: &Path, span: Duration) -> Result<Self> {
+    pub fn start(
+        canhub: &Path,
+        cpus: &Cpus,
+        hub: &Endpoint,
+        buses: usize,
+        folder: &Path,
+        span: Duration,
+    ) -> Result<Self> {
         // The agent's identity is new, so on a deployed hub its name must be too.
         let name = format!("bench-replay-{:08x}", fastrand::u32(..));
         let frames_in_log = ((span + SPARE_LOG).as_micros() as u64 / FRAME_MICROS.start()) as u32;
-        let mut command = Command::new(&bench.options.canhub);
+        let mut command = Command::new(canhub);
         command.args(["agent", "--connect", &hub.to_string(), "--name", &name]);
         command.arg("--state-dir").arg(folder.join("agent"));
         for bus in 0..buses {
@@ -42,7 +48,7 @@ impl Replay {
         }
         let mut client =
             Client::connect(Options::new().url(hub.to_string().parse()?).state_dir(folder.join("client")))?;
-        let mut agent = Process::start(command, bench.cpus.for_load(), &folder.join("agent.log"))?;
+        let mut agent = Process::start(command, cpus.for_load(), &folder.join("agent.log"))?;
         let deadline = Instant::now() + REGISTER_LIMIT;
         let first: BusName = format!("{name}/can0").parse()?;
         while !client.list()?.iter().any(|interface| interface.name == first) {

@@ -13,7 +13,7 @@ use crate::plan::{Case, Kind};
 use crate::process::{Cpus, Process};
 use crate::replay::Replay;
 use crate::sample::{Metric, Sample};
-use crate::subject::Server;
+use crate::server::Server;
 
 /// With fewer peers, the memory of each is lost in that of the buffers they share.
 const PEERS_TO_AVERAGE: usize = 400;
@@ -106,7 +106,8 @@ impl Bench {
         folder: &Path,
         [warm_up, span]: [Duration; 2],
     ) -> Result<Sample> {
-        let mut replay = Replay::start(self, &server.endpoint, buses, folder, warm_up + span)?;
+        let mut replay =
+            Replay::start(&self.options.canhub, &self.cpus, &server.endpoint, buses, folder, warm_up + span)?;
         replay.receiver.receive(warm_up)?;
         let meter = Meter::start(if watches_agent { Some(&replay.agent) } else { server.process.as_ref() })?;
         let tally = replay.receiver.receive(span)?;

@@ -7,7 +7,7 @@ mod verdict;
 
 use serde_json::{Value, json};
 
-use crate::sample::Row;
+use crate::row::Row;
 use crate::trial::Bench;
 
 /// Writes the files, and gives the text to print.

@@ -2,7 +2,8 @@
 
 use crate::endpoint::Transport;
 use crate::plan::Variant;
-use crate::sample::{Delays, Metric, Row};
+use crate::row::Row;
+use crate::sample::{Delays, Metric};
 use crate::subject::Subject;
 
 /// Drawn if they were measured; if none was, the first that has delays.

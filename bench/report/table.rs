@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::verdict::Verdict;
-use crate::sample::{Metric, Row};
+use crate::row::Row;
+use crate::sample::Metric;
 
 /// The others' spread is in the JSON.
 const SHOWN_WITH_SPREAD: [Metric; 4] = [Metric::P50, Metric::P99, Metric::Rate, Metric::CpuPerFrame];

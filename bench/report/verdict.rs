@@ -4,7 +4,8 @@ use std::fmt;
 
 use crate::endpoint::Transport::{self, Quic, Tcp, Tls};
 use crate::plan::{Goal, Variant};
-use crate::sample::{Metric, Row};
+use crate::row::Row;
+use crate::sample::Metric;
 use crate::subject::Subject;
 
 const TLS_CPU_RATIO: f64 = 1.3;
