@@ -9,5 +9,5 @@ mod throttle;
 
 pub(crate) use crew::Crew;
 pub(crate) use stop::Stop;
-pub(crate) use text::{Printable, shell_word};
+pub(crate) use text::{Printable, shell_word, utf16};
 pub(crate) use throttle::Throttle;

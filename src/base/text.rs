@@ -1,6 +1,8 @@
-//! Text from peers, made safe for a log or a terminal.
+//! Text from peers and files: its encoding, and how to show it safely in a log or a terminal.
 
 use std::fmt::{self, Write};
+
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 
 /// Shows text with its control and direction-changing characters escaped.
 pub(crate) struct Printable<'a>(pub &'a str);
@@ -24,6 +26,15 @@ pub(crate) fn shell_word(word: &str) -> String {
         return word.to_owned();
     }
     format!("'{}'", word.replace('\'', r"'\''"))
+}
+
+/// Tells UTF-16 by its byte-order mark, or else by the zero half of an ASCII character.
+pub(crate) fn utf16(start: &[u8]) -> Option<&'static Encoding> {
+    match start {
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, 1..=0x7F, 0, ..] => Some(UTF_16LE),
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, 0, 1..=0x7F, ..] => Some(UTF_16BE),
+        _ => None,
+    }
 }
 
 #[cfg(test)]

@@ -14,9 +14,8 @@ use encoding_rs::{UTF_8, WINDOWS_1252};
 
 use super::signal::{Bits, Encoding, Layout, Selector};
 use super::{Database, Message};
-use crate::base::Printable;
+use crate::base::{Printable, utf16};
 use crate::can::frame::MAX_STANDARD_ID;
-use crate::can::log::utf16;
 use crate::can::{EXTENDED_FLAG, Id};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;

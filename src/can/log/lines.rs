@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use crate::base::utf16;
 
 /// Room for a JSON line with hundreds of signals.
 pub(super) const MAX_LINE_BYTES: usize = 256 << 10;
@@ -98,15 +99,6 @@ impl Lines {
         line.cut = self.bytes.len() > MAX_LINE_BYTES;
         clean(&String::from_utf8_lossy(&self.bytes), &mut line.text);
         Ok(true)
-    }
-}
-
-/// Tells UTF-16 by its byte-order mark, or else by the zero half of an ASCII character.
-pub(in crate::can) fn utf16(start: &[u8]) -> Option<&'static Encoding> {
-    match start {
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, 1..=0x7F, 0, ..] => Some(UTF_16LE),
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, 0, 1..=0x7F, ..] => Some(UTF_16BE),
-        _ => None,
     }
 }
 

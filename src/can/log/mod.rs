@@ -18,7 +18,6 @@ use std::sync::Arc;
 use super::{Frame, Timestamp};
 
 pub(crate) use error::Error;
-pub(super) use lines::utf16;
 pub(crate) use pace::Pace;
 pub(crate) use reader::Reader;
 pub(crate) use write::{Format, Line};
