@@ -3,7 +3,7 @@
 # With CANHUB_CORPUS naming a folder of public captures, the tests that read those run too.
 source "$(dirname "$0")/setup.sh"
 
-need_packages "${build_packages[@]}" can-utils mosquitto tmux systemd man-db zsh fish
+need_packages "${build_packages[@]}" can-utils mosquitto tshark tmux systemd man-db zsh fish
 # Ubuntu has Chromium only as a snap, which is left to its user.
 command -v chromium >/dev/null || grep -qs ^ID=ubuntu /etc/os-release || need_packages chromium
 need_promtool
