@@ -21,7 +21,7 @@
 //! A client that has connected once reconnects by itself, and its channels resume on the same names with
 //! their filters. Nothing is kept to be sent later: [`Client::send`] fails while a bus is out of reach.
 
-pub(crate) mod admin;
+pub mod admin;
 mod blocking;
 pub(crate) mod core;
 mod error;

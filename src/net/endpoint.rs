@@ -9,19 +9,26 @@ use std::str::FromStr;
 pub(crate) const DEFAULT_PORT: u16 = 7227;
 pub(crate) const DEFAULT_TCP_PORT: u16 = 7228;
 
-/// The discriminants are those of the admin plane.
+/// How a peer reaches its hub.
+// The discriminants are those of the admin plane.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Transport {
+#[non_exhaustive]
+pub enum Transport {
+    /// A unix socket.
     Unix = 1,
+    /// Plain TCP.
     Tcp = 2,
+    /// TLS on TCP.
     Tls = 3,
+    /// QUIC.
     Quic = 4,
 }
 
 impl Transport {
     pub(crate) const ALL: [Self; 4] = [Self::Unix, Self::Tcp, Self::Tls, Self::Quic];
 
-    pub(crate) fn scheme(self) -> &'static str {
+    /// Its name in a URL, such as `quic`.
+    pub fn scheme(self) -> &'static str {
         match self {
             Self::Unix => "unix",
             Self::Tcp => "tcp",

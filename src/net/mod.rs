@@ -17,8 +17,8 @@ pub(crate) mod unix;
 
 use std::ops::Range;
 
-pub(crate) use endpoint::{Address, DEFAULT_PORT, DEFAULT_TCP_PORT, Transport};
-pub use endpoint::{Endpoint, ParseEndpointError};
+pub(crate) use endpoint::{Address, DEFAULT_PORT, DEFAULT_TCP_PORT};
+pub use endpoint::{Endpoint, ParseEndpointError, Transport};
 pub(crate) use error::LinkError;
 pub(crate) use freshness::{DEFAULT_MAX_FRAME_AGE, HubClock, StallWatch};
 #[cfg(any(test, fuzzing))]

@@ -2,14 +2,10 @@
 
 use std::error::Error;
 
-use super::{Console, cell};
+use super::Shell;
 use crate::cli::Outcome;
-use crate::client::{Fingerprint, InterfaceId, NameError};
-use crate::hub::policy::{Access, WILDCARD};
-use crate::wire::admin::{self, AclList, AclRevoke, AclSet, Forget, GrantEntry, PinAdd, PinEntry};
-use crate::wire::{Text, check_agent_name, check_interface_name};
-
-const LEVELS: [(&str, Access); 3] = [("none", Access::NONE), ("ro", Access::READ), ("rw", Access::FULL)];
+use crate::client::admin::{BusPattern, Grantee, Level};
+use crate::client::{Fingerprint, InterfaceId};
 
 /// List which key each agent's name belongs to, or change that.
 #[derive(argh::FromArgs)]
@@ -52,33 +48,22 @@ struct DeletePin {
 }
 
 impl Pins {
-    pub(super) fn run(self, console: &mut Console) -> Outcome {
+    pub(super) fn run(self, shell: &mut Shell) -> Outcome {
         match self.command {
             None => {
-                let pins: Vec<PinEntry> =
-                    console.hub.table(|offset| admin::Pins { offset: offset.into(), reserved: [0; 2] })?;
-                console.print(
+                let pins = shell.hub.pins()?.into_iter();
+                shell.print(
                     ["agent", "fingerprint"],
-                    pins.iter().map(|pin| [cell(&pin.agent), cell(&pin.fingerprint)]),
+                    pins.map(|pin| [pin.agent.into(), pin.fingerprint.into()]),
                 )
             }
             Some(PinCommand::Add(AddPin { name, fingerprint })) => {
-                let (agent, fingerprint) =
-                    (Text::new(check_agent_name(&name)?), Text::new(&fingerprint.to_string()));
-                let request = PinAdd { pin: PinEntry { agent, fingerprint, padding: [0; 3] } };
-                console.change(
-                    &request,
-                    &format!("pinned {name}"),
-                    "the hub holds as many pins as it can; delete some",
-                )
+                shell.hub.pin(&name, fingerprint)?;
+                shell.confirm(&format!("pinned {name}"))
             }
             Some(PinCommand::Delete(DeletePin { name })) => {
-                let refused = format!("{name} is not pinned; `canhub admin pins` lists the names that are");
-                console.change(
-                    &Forget { agent: Text::new(check_agent_name(&name)?) },
-                    &format!("forgot {name}"),
-                    &refused,
-                )
+                shell.hub.unpin(&name)?;
+                shell.confirm(&format!("forgot {name}"))
             }
         }
     }
@@ -111,13 +96,13 @@ enum AclCommand {
 struct AddGrant {
     /// what `canhub client --show-identity` prints, or '*'
     #[argh(positional, arg_name = "FP", from_str_fn(client))]
-    client: String,
+    client: Grantee,
     /// AGENT/INTERFACE, where either may be '*'
     #[argh(positional, arg_name = "IFACE")]
     bus: String,
     /// none, ro or rw
-    #[argh(positional, arg_name = "LEVEL", from_str_fn(level))]
-    access: Access,
+    #[argh(positional, arg_name = "LEVEL")]
+    level: Level,
 }
 
 /// Remove a grant.
@@ -132,80 +117,38 @@ struct DeleteGrant {
     bus: String,
 }
 
-fn client(text: &str) -> Result<String, String> {
-    match text.parse::<Fingerprint>() {
-        _ if text == WILDCARD => Ok(text.to_owned()),
-        parsed => parsed
-            .map(|fingerprint| fingerprint.to_string())
-            .map_err(|error| format!("{error}; '*' needs its quotes")),
-    }
+fn client(text: &str) -> Result<Grantee, String> {
+    text.parse().map_err(|error| format!("{error}; '*' needs its quotes"))
 }
 
-fn level(text: &str) -> Result<Access, String> {
-    LEVELS
-        .into_iter()
-        .find(|(name, _)| *name == text)
-        .map(|(_, access)| access)
-        .ok_or_else(|| "give none, ro or rw".to_owned())
-}
-
-fn grant(
-    console: &mut Console,
-    client: &str,
-    bus: &str,
-    access: Access,
-) -> Result<GrantEntry, Box<dyn Error>> {
-    let bus = match bus.parse() {
-        Ok(number) => console.resolve(InterfaceId(number).into())?.to_string(),
-        Err(_) if bus == WILDCARD => "*/*".to_owned(),
-        Err(_) => bus.to_owned(),
-    };
-    let (agent, interface) = bus.rsplit_once('/').ok_or(NameError::NoSeparator)?;
-    Ok(GrantEntry {
-        agent: Text::new(if agent == WILDCARD { agent } else { check_agent_name(agent)? }),
-        interface: Text::new(if interface == WILDCARD {
-            interface
-        } else {
-            check_interface_name(interface)?
-        }),
-        fingerprint: Text::new(client),
-        can_read: access.read.into(),
-        can_write: access.write.into(),
-        padding: 0,
+/// `bus` is a pattern, or the number of a bus.
+fn pattern(shell: &mut Shell, bus: &str) -> Result<BusPattern, Box<dyn Error>> {
+    Ok(match bus.parse() {
+        Ok(number) => shell.hub.resolve(InterfaceId(number).into())?.into(),
+        Err(_) => bus.parse()?,
     })
 }
 
-fn level_name(read: bool, write: bool) -> &'static str {
-    // Only another program can store write without read.
-    LEVELS.into_iter().find(|(_, access)| *access == Access { read, write }).map_or("wo", |(name, _)| name)
-}
-
 impl Acl {
-    pub(super) fn run(self, console: &mut Console) -> Outcome {
+    pub(super) fn run(self, shell: &mut Shell) -> Outcome {
         match self.command {
             None => {
-                let grants: Vec<GrantEntry> =
-                    console.hub.table(|offset| AclList { offset: offset.into(), reserved: [0; 2] })?;
-                let rows = grants.iter().map(|grant| {
-                    let level = level_name(grant.can_read != 0, grant.can_write != 0);
-                    [
-                        format!("{}/{}", grant.agent, grant.interface).into(),
-                        level.into(),
-                        cell(&grant.fingerprint),
-                    ]
+                let rows = shell.hub.grants()?.into_iter().map(|grant| {
+                    [grant.buses.to_string(), grant.level.to_string(), grant.client.to_string()]
+                        .map(Into::into)
                 });
-                console.print(["interface", "perm", "client"], rows)
+                shell.print(["interface", "perm", "client"], rows)
             }
-            Some(AclCommand::Add(AddGrant { client, bus, access })) => {
-                let request = AclSet { grant: grant(console, &client, &bus, access)? };
-                let done = format!("granted {} on {bus} to {client}", level_name(access.read, access.write));
-                console.change(&request, &done, "the hub holds as many grants as it can; delete some")
+            Some(AclCommand::Add(AddGrant { client, bus, level })) => {
+                let buses = pattern(shell, &bus)?;
+                shell.hub.grant(&client, &buses, level)?;
+                shell.confirm(&format!("granted {level} on {bus} to {client}"))
             }
-            Some(AclCommand::Delete(DeleteGrant { client: given, bus })) => {
-                let client = client(&given).unwrap_or(given);
-                let request = AclRevoke { grant: grant(console, &client, &bus, Access::NONE)? };
-                let refused = format!("{client} has no such grant on {bus}; `canhub admin acl` lists them");
-                console.change(&request, &format!("revoked the grant on {bus} to {client}"), &refused)
+            Some(AclCommand::Delete(DeleteGrant { client, bus })) => {
+                let (client, buses) =
+                    (client.parse().unwrap_or(Grantee::Other(client)), pattern(shell, &bus)?);
+                shell.hub.revoke(&client, &buses)?;
+                shell.confirm(&format!("revoked the grant on {bus} to {client}"))
             }
         }
     }

@@ -1,11 +1,9 @@
 //! `canhub admin bridges`.
 
-use super::Console;
+use super::Shell;
 use crate::can::Filter;
 use crate::cli::Outcome;
-use crate::client::{BusRef, Error};
-use crate::wire::MAX_FILTERS;
-use crate::wire::extension::{self, BridgeAdd, BridgeDelete, BridgeEntry, BridgeRule};
+use crate::client::BusRef;
 
 /// List the rules that copy one bus's frames to another, or change them.
 #[derive(argh::FromArgs)]
@@ -55,51 +53,34 @@ struct Delete {
 }
 
 impl Bridges {
-    pub(super) fn run(self, console: &mut Console) -> Outcome {
-        if !console.hub.is_extended() {
-            return Err("this hub is not canhub, and has none of its bridges".into());
-        }
+    pub(super) fn run(self, shell: &mut Shell) -> Outcome {
         match self.command {
-            None => list(console),
-            Some(Command::Add(Add { filters, .. })) if filters.len() > MAX_FILTERS => {
-                Err(Error::TooManyFilters.into())
-            }
+            None => list(shell),
             Some(Command::Add(Add { from, to, filters })) => {
-                let (from, to) = (console.resolve(from)?, console.resolve(to)?);
-                if from == to {
-                    return Err("a bridge joins two different buses; every frame would be doubled".into());
-                }
-                let request = BridgeAdd { rule: BridgeRule::between(&from, &to).with_filters(&filters) };
-                console.change(
-                    &request,
-                    &format!("bridged {from} to {to}"),
-                    "the hub holds as many bridges as it can; delete some",
-                )
+                let (from, to) = (shell.hub.resolve(from)?, shell.hub.resolve(to)?);
+                shell.hub.add_bridge(&from, &to, &filters)?;
+                shell.confirm(&format!("bridged {from} to {to}"))
             }
             Some(Command::Delete(Delete { from, to })) => {
-                let (from, to) = (console.resolve(from)?, console.resolve(to)?);
-                let refused =
-                    format!("there is no bridge from {from} to {to}; `canhub admin bridges` lists them");
-                let request = BridgeDelete { rule: BridgeRule::between(&from, &to) };
-                console.change(&request, &format!("removed the bridge from {from} to {to}"), &refused)
+                let (from, to) = (shell.hub.resolve(from)?, shell.hub.resolve(to)?);
+                shell.hub.delete_bridge(&from, &to)?;
+                shell.confirm(&format!("removed the bridge from {from} to {to}"))
             }
         }
     }
 }
 
-fn list(console: &mut Console) -> Outcome {
-    let bridges: Vec<BridgeEntry> =
-        console.hub.table(|offset| extension::Bridges { offset: offset.into(), reserved: [0; 2] })?;
-    let rows = bridges.iter().map(|BridgeEntry { rule, active, forwarded, dropped, .. }| {
-        let filters: Vec<String> = rule.filters().unwrap_or_default().iter().map(Filter::to_string).collect();
+fn list(shell: &mut Shell) -> Outcome {
+    let rows = shell.hub.bridges()?.into_iter().map(|bridge| {
+        let filters: Vec<String> = bridge.filters.iter().map(Filter::to_string).collect();
         [
-            format!("{}/{}", rule.from_agent, rule.from_interface).into(),
-            format!("{}/{}", rule.to_agent, rule.to_interface).into(),
+            bridge.from.to_string().into(),
+            bridge.to.to_string().into(),
             filters.join(",").into(),
-            if *active != 0 { "active" } else { "waiting" }.into(),
-            forwarded.get().into(),
-            dropped.get().into(),
+            if bridge.is_active { "active" } else { "waiting" }.into(),
+            bridge.forwarded.into(),
+            bridge.dropped.into(),
         ]
     });
-    console.print(["from", "to", "filters", "state", "forwarded", "dropped"], rows)
+    shell.print(["from", "to", "filters", "state", "forwarded", "dropped"], rows)
 }

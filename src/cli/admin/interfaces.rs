@@ -1,11 +1,8 @@
 //! `canhub admin interfaces` and `interface`.
 
-use super::{Console, cell};
+use super::Shell;
 use crate::cli::Outcome;
 use crate::client::BusRef;
-use crate::wire::Text;
-use crate::wire::admin::{Configure, InterfaceEntry, PlainReply};
-use crate::wire::control::Ifconfig;
 
 /// List the buses, with their traffic.
 #[derive(argh::FromArgs)]
@@ -13,25 +10,25 @@ use crate::wire::control::Ifconfig;
 pub(super) struct Interfaces {}
 
 impl Interfaces {
-    pub(super) fn run(self, console: &mut Console) -> Outcome {
-        print_interfaces(console, None)
+    pub(super) fn run(self, shell: &mut Shell) -> Outcome {
+        print_interfaces(shell, None)
     }
 }
 
-pub(super) fn print_interfaces(console: &mut Console, agent: Option<&str>) -> Outcome {
+pub(super) fn print_interfaces(shell: &mut Shell, agent: Option<&str>) -> Outcome {
     let chosen =
-        console.interfaces()?.into_iter().filter(|row| agent.is_none() || row.common.agent.get() == agent);
-    let rows = chosen.map(|InterfaceEntry { common: row, tx_dropped }| {
+        shell.hub.interfaces()?.into_iter().filter(|row| agent.is_none_or(|agent| row.agent == agent));
+    let rows = chosen.map(|row| {
         [
-            row.id.get().into(),
-            cell(&row.agent),
-            cell(&row.interface),
+            row.id.0.into(),
+            row.agent.into(),
+            row.interface.into(),
             row.subscribers.into(),
-            row.frames.get().into(),
-            tx_dropped.get().into(),
+            row.frames.into(),
+            row.tx_dropped.into(),
         ]
     });
-    console.print(["id", "agent", "interface", "subscribers", "frames", "tx-dropped"], rows)
+    shell.print(["id", "agent", "interface", "subscribers", "frames", "tx-dropped"], rows)
 }
 
 /// Change a SocketCAN interface on its agent, which needs CAP_NET_ADMIN for that.
@@ -84,36 +81,30 @@ struct Down {
 }
 
 impl Interface {
-    pub(super) fn run(self, console: &mut Console) -> Outcome {
-        let (bus, operation, bitrate, result) = match self.command {
+    pub(super) fn run(self, shell: &mut Shell) -> Outcome {
+        let hub = &mut shell.hub;
+        let done = match self.command {
             Command::Set(Set { setting, .. }) if setting != "bitrate" => {
                 return Err(
                     "only the bitrate can be set, as in `interface set truck42/can0 bitrate 250000`".into()
                 );
             }
             Command::Set(Set { bus, bitrate, .. }) => {
-                (bus, Ifconfig::SET_BITRATE, bitrate.get(), format!("up at {bitrate} bit/s"))
+                let name = hub.resolve(bus)?;
+                hub.set_bitrate(&name, bitrate)?;
+                format!("{name} is up at {bitrate} bit/s")
             }
-            Command::Up(Up { bus }) => (bus, Ifconfig::UP, 0, "up".to_owned()),
-            Command::Down(Down { bus }) => (bus, Ifconfig::DOWN, 0, "down".to_owned()),
+            Command::Up(Up { bus }) => {
+                let name = hub.resolve(bus)?;
+                hub.bring_up(&name)?;
+                format!("{name} is up")
+            }
+            Command::Down(Down { bus }) => {
+                let name = hub.resolve(bus)?;
+                hub.take_down(&name)?;
+                format!("{name} is down")
+            }
         };
-        let name = console.resolve(bus)?;
-        let (agent, interface) = (Text::new(name.agent()), Text::new(name.interface()));
-        let failure = match console.hub.command(&Configure {
-            agent,
-            interface,
-            operation,
-            reserved: [0; 3],
-            bitrate: bitrate.into(),
-        })? {
-            PlainReply::OK => return console.confirm(&format!("{name} is {result}")),
-            PlainReply::REFUSED => format!("unknown interface {name}; `canhub admin interfaces` lists them"),
-            PlainReply::AGENT_UNREACHABLE => format!(
-                "agent unreachable: {} did not answer, and may or may not have made the change",
-                name.agent()
-            ),
-            _ => format!("apply failed on {name}; the agent's log has the kernel's reason"),
-        };
-        Err(failure.into())
+        shell.confirm(&done)
     }
 }

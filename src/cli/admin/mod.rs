@@ -5,18 +5,12 @@ mod bridges;
 mod interfaces;
 mod peers;
 
-use std::error::Error;
-
 use serde_json::{Map, Value, json};
 
 use super::table::print_table;
 use super::{Outcome, print};
-use crate::client::admin::Admin as Connection;
-use crate::client::{BusName, BusRef, InterfaceId, LossReason};
-use crate::net::{Address, Endpoint, Transport, places};
-use crate::wire::admin::{InterfaceEntry, Interfaces, PlainReply};
-use crate::wire::extension::{DropEntry, Drops};
-use crate::wire::{Message, Text};
+use crate::client::Endpoint;
+use crate::client::admin::{self, Losses};
 
 /// Inspect and steer the hub on this machine.
 #[derive(argh::FromArgs)]
@@ -57,67 +51,56 @@ enum Command {
 struct Status {}
 
 /// The connection, and how to show what it answers.
-struct Console {
-    hub: Connection,
+struct Shell {
+    hub: admin::Admin,
     json: bool,
 }
 
 impl Admin {
     pub(super) fn run(self) -> Outcome {
-        let endpoints = Endpoint::given_or_from_environment(self.connect.as_slice())?;
-        let paths = match endpoints.first() {
-            Some(Endpoint { address: Address::Path(path), transport: Transport::Unix }) => vec![path.clone()],
-            Some(_) if self.connect.is_some() => {
-                return Err(
-                    "a hub is administered only on its own machine; give --connect unix://PATH, or none"
-                        .into(),
-                );
-            }
-            _ => places::local_sockets(),
-        };
-        let console = &mut Console { hub: Connection::connect(&paths)?, json: self.json };
+        let shell = &mut Shell { hub: admin::Admin::connect(self.connect.as_ref())?, json: self.json };
         match self.command {
-            Command::Status(_) => console.status(),
-            Command::Peers(command) => command.run(console),
-            Command::Agents(command) => command.run(console),
-            Command::Clients(command) => command.run(console),
-            Command::Interfaces(command) => command.run(console),
-            Command::Interface(command) => command.run(console),
-            Command::Pins(command) => command.run(console),
-            Command::Acl(command) => command.run(console),
-            Command::Bridges(command) => command.run(console),
+            Command::Status(_) => shell.status(),
+            Command::Peers(command) => command.run(shell),
+            Command::Agents(command) => command.run(shell),
+            Command::Clients(command) => command.run(shell),
+            Command::Interfaces(command) => command.run(shell),
+            Command::Interface(command) => command.run(shell),
+            Command::Pins(command) => command.run(shell),
+            Command::Acl(command) => command.run(shell),
+            Command::Bridges(command) => command.run(shell),
         }
     }
 }
 
-impl Console {
+impl Shell {
     fn status(&mut self) -> Outcome {
-        let status = self.hub.status()?;
-        let [peers, agents, clients, interfaces] =
-            [status.peers, status.agents, status.clients, status.interfaces].map(u16::from);
-        let [received, forwarded, dropped, unroutable] =
-            [status.received, status.forwarded, status.dropped, status.unroutable].map(u64::from);
+        let admin::Status {
+            peers,
+            agents,
+            clients,
+            interfaces,
+            received,
+            forwarded,
+            dropped,
+            unroutable,
+            ..
+        } = self.hub.status()?;
         if !self.json {
             return print(&format!(
                 "peers: {peers} (agents {agents}, clients {clients})\ninterfaces: {interfaces}\n\
                  frames: received {received}, forwarded {forwarded}, dropped {dropped}, unroutable {unroutable}"
             ));
         }
-        let drops: Vec<DropEntry> = match self.hub.is_extended() {
-            true => self.hub.table(|offset| Drops { offset: offset.into(), reserved: [0; 2] })?,
-            false => Vec::new(),
-        };
-        let by_reason = |count: fn(&DropEntry) -> u64| -> Map<String, Value> {
-            drops
-                .iter()
-                .filter_map(|row| Some((LossReason::from_code(row.reason)?.name().into(), count(row).into())))
-                .collect()
+        let losses = self.hub.losses()?;
+        let by_reason = |count: fn(&Losses) -> u64| -> Map<String, Value> {
+            losses.iter().map(|row| (row.reason.name().into(), count(row).into())).collect()
         };
         let status = json!({
             "peers": peers, "agents": agents, "clients": clients, "interfaces": interfaces,
             "frames": {"received": received, "forwarded": forwarded, "dropped": dropped, "unroutable": unroutable},
-            "dropped_by_hub": by_reason(|row| row.dropped.get()),
-            "lost_elsewhere": by_reason(|row| row.reported.get()),
+            "dropped_by_hub": by_reason(|row| row.by_hub),
+            "lost_elsewhere": by_reason(|row| row.elsewhere),
         });
         print(&status.to_string())
     }
@@ -130,37 +113,12 @@ impl Console {
         print_table(headers, rows, self.json)
     }
 
-    /// Sends a change, and says `done` or fails with `refused`.
-    fn change(&mut self, request: &impl Message, done: &str, refused: &str) -> Outcome {
-        match self.hub.command(request)? {
-            PlainReply::OK => self.confirm(done),
-            PlainReply::REFUSED => Err(refused.into()),
-            _ => Err("the hub could not store the change, and has not made it; see its log".into()),
-        }
-    }
-
     fn confirm(&self, done: &str) -> Outcome {
         print(&if self.json { json!({"ok": true, "message": done}).to_string() } else { done.to_owned() })
     }
-
-    fn interfaces(&mut self) -> Result<Vec<InterfaceEntry>, Box<dyn Error>> {
-        Ok(self.hub.table(|offset| Interfaces { offset: offset.into(), reserved: [0; 2] })?)
-    }
-
-    /// The name of a bus. Only one that is given by its number has to be there.
-    fn resolve(&mut self, bus: BusRef) -> Result<BusName, Box<dyn Error>> {
-        let id = match bus {
-            BusRef::Name(name) => return Ok(name),
-            BusRef::Id(id) => id,
-        };
-        let found =
-            self.interfaces()?.into_iter().map(|row| row.common).find(|row| InterfaceId(row.id.get()) == id);
-        let name = found.and_then(|row| BusName::from_fields(&row.agent, &row.interface));
-        Ok(name.ok_or(format!("there is no interface {id}; `canhub admin interfaces` lists them"))?)
-    }
 }
 
-/// A field of a reply, as a cell that is safe to print.
-fn cell<const N: usize>(text: &Text<N>) -> Value {
-    text.to_string().into()
+/// A cell that may be empty.
+fn optional(value: Option<impl ToString>) -> Value {
+    value.map(|value| value.to_string()).into()
 }

@@ -1,0 +1,105 @@
+//! What can go wrong for an administrator.
+
+use std::io;
+use std::path::PathBuf;
+
+use super::{BusPattern, Grantee, PeerId};
+use crate::client::{BusName, InterfaceId, NameError};
+use crate::net::dial::Parting;
+use crate::wire::Malformed;
+
+/// Why a request failed. The text names the cause and the remedy.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// `CANHUB_URL` is not a URL.
+    #[error("{0}")]
+    Environment(String),
+    /// The URL is not a unix socket.
+    #[error("a hub is administered only on its own machine; give --connect unix://PATH, or none")]
+    NotLocal,
+    /// No hub listens on the socket, or it is closed to this user.
+    #[error("cannot connect to unix://{path}: {cause}")]
+    Unreachable {
+        /// The socket.
+        path: PathBuf,
+        /// What the system said.
+        cause: String,
+    },
+    /// The hub has gone, does not answer, or has ended the connection.
+    #[error("{0}")]
+    Disconnected(String),
+    /// The hub is another program, which lacks the feature that is named.
+    #[error("this hub is not canhub, and has none of its {0}")]
+    Unsupported(&'static str),
+    /// A name is not valid.
+    #[error(transparent)]
+    Name(#[from] NameError),
+    /// The hub could not write its database.
+    #[error("the hub could not store the change, and has not made it; see its log")]
+    NotStored,
+    /// The table that is named has no room.
+    #[error("the hub holds as many {0} as it can; delete some")]
+    Full(&'static str),
+    /// No connection has this number.
+    #[error("there is no peer {0}; `canhub admin peers` lists them")]
+    NoSuchPeer(PeerId),
+    /// No agent of this name is connected.
+    #[error("no agent {0} is connected; `canhub admin agents` lists those that are")]
+    NoSuchAgent(String),
+    /// The name has no pin.
+    #[error("{0} is not pinned; `canhub admin pins` lists the names that are")]
+    NotPinned(String),
+    /// There is no grant for exactly this client and these buses.
+    #[error("{0} has no such grant on {1}; `canhub admin acl` lists them")]
+    NoSuchGrant(Grantee, BusPattern),
+    /// There is no bridge from the first bus to the second.
+    #[error("there is no bridge from {0} to {1}; `canhub admin bridges` lists them")]
+    NoSuchBridge(BusName, BusName),
+    /// A bridge from a bus to itself was asked for.
+    #[error("a bridge joins two different buses; every frame would be doubled")]
+    BridgeToItself,
+    /// A bridge takes 16 filters.
+    #[error("{}", crate::client::Error::TooManyFilters)]
+    TooManyFilters,
+    /// No bus has this number.
+    #[error("there is no interface {0}; `canhub admin interfaces` lists them")]
+    NoSuchInterfaceId(InterfaceId),
+    /// No agent offers this bus.
+    #[error("unknown interface {0}; `canhub admin interfaces` lists them")]
+    NoSuchInterface(BusName),
+    /// The bus's agent did not answer in time.
+    #[error("agent unreachable: {} did not answer, and may or may not have made the change", .0.agent())]
+    AgentUnreachable(BusName),
+    /// The agent could not change the interface.
+    #[error("apply failed on {0}; the agent's log has the kernel's reason")]
+    ApplyFailed(BusName),
+}
+
+impl Error {
+    /// Whether there is no connection to go on with.
+    pub fn is_fatal(&self) -> bool {
+        matches!(
+            self,
+            Self::Environment(_) | Self::NotLocal | Self::Unreachable { .. } | Self::Disconnected(_)
+        )
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Disconnected(format!("no reply from the hub: {error}; see its log"))
+    }
+}
+
+impl From<Parting> for Error {
+    fn from(cause: Parting) -> Self {
+        Self::Disconnected(cause.to_string())
+    }
+}
+
+impl From<Malformed> for Error {
+    fn from(malformed: Malformed) -> Self {
+        Parting::from(malformed).into()
+    }
+}
