@@ -1,13 +1,14 @@
 //! What every long-running part needs and no protocol owns: time, signals and safe logging.
 
 pub(crate) mod clock;
-mod crew;
 pub(crate) mod service;
+pub(crate) mod stderr;
 mod stop;
 mod text;
+mod threads;
 mod throttle;
 
-pub(crate) use crew::Crew;
 pub(crate) use stop::Stop;
 pub(crate) use text::{Printable, shell_word, utf16};
+pub(crate) use threads::{ThreadGroup, ThreadGroup as Crew};
 pub(crate) use throttle::Throttle;

@@ -7,7 +7,7 @@ use super::Outcome;
 use super::options::{frame_age, show_identity};
 use crate::agent::core::Settings;
 use crate::agent::{self, BusSpec};
-use crate::base::{Crew, Stop, service};
+use crate::base::{Stop, ThreadGroup, service};
 use crate::net::dial::DialPlan;
 use crate::net::trust::Fingerprint;
 use crate::net::{DEFAULT_MAX_FRAME_AGE, Endpoint};
@@ -74,10 +74,10 @@ impl Agent {
         let (max_frame_age, pace_rate, fingerprint) =
             (self.max_frame_age, self.pace_rate, plan.fingerprint());
         let settings = Settings { name, interfaces, max_frame_age, pace_rate, fingerprint };
-        let crew = Crew::new(stop.clone());
-        let agent = agent::Agent::new(settings, &self.buses, plan, &crew)?;
+        let threads = ThreadGroup::new(stop.clone());
+        let agent = agent::Agent::new(settings, &self.buses, plan, &threads)?;
         service::ready();
         agent.run(&stop)?;
-        Ok(crew.outcome()?)
+        Ok(threads.outcome()?)
     }
 }

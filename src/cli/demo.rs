@@ -7,7 +7,7 @@ use super::client::dump::{Limit, dump};
 use super::options::seconds;
 use super::output::Printer;
 use crate::agent::{self, Agent, VEHICLE_DBC};
-use crate::base::{Crew, Stop, clock};
+use crate::base::{Stop, ThreadGroup, clock};
 use crate::can::dbc::Database;
 use crate::can::log::Format;
 use crate::client::{OpenOptions, Options, Session};
@@ -37,7 +37,7 @@ pub(super) struct Demo {
 impl Demo {
     pub(super) fn run(self) -> Outcome {
         let (stop, state) = (Stop::on_signals()?, tempfile::Builder::new().prefix("canhub-demo").tempdir()?);
-        let crew = Crew::new(stop.clone());
+        let threads = ThreadGroup::new(stop.clone());
 
         let identity = Identity::load_or_create(state.path(), "hub")?;
         let (fingerprint, listener) =
@@ -49,22 +49,22 @@ impl Demo {
             Threading { connection_threads: 0, router_cpu: RouterCpu::Unpinned, busy_poll: false };
         let store = Store::open(state.path())?;
         let hub =
-            Hub::start(Parts { settings, threading, store, identity, listeners: vec![listener] }, &crew)?;
+            Hub::start(Parts { settings, threading, store, identity, listeners: vec![listener] }, &threads)?;
 
         let plan = DialPlan::new(std::slice::from_ref(&url), Some(state.path()), "agent", Some(fingerprint))?;
         let (name, interfaces) = (AGENT.to_owned(), vec![BUS.to_owned()]);
         let settings =
             agent::core::Settings { name, interfaces, max_frame_age, pace_rate: None, fingerprint: None };
         let (agent, agent_stop) =
-            (Agent::new(settings, &[format!("{BUS}=sim").parse()?], plan, &crew)?, stop.clone());
-        let agent = crew.spawn("agent", move || agent.run(&agent_stop))?;
+            (Agent::new(settings, &[format!("{BUS}=sim").parse()?], plan, &threads)?, stop.clone());
+        let agent = threads.spawn("agent", move || agent.run(&agent_stop))?;
 
         let outcome =
             self.watch(Options::new().url(url).state_dir(state.path()).hub_fingerprint(fingerprint), &stop);
         stop.raise();
         let _ = agent.join();
         hub.stop();
-        crew.outcome()?;
+        threads.outcome()?;
         outcome
     }
 

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::path::PathBuf;
 
-use crate::base::{Crew, Stop};
+use crate::base::{Stop, ThreadGroup};
 use crate::cli::options::listen_address;
 use crate::cli::{Outcome, print};
 use crate::gateway::{self, Config};
@@ -36,11 +36,11 @@ impl Gateway {
         }
         let stop = Stop::on_signals()?;
         let http = http.map(HttpListener::bind).transpose().map_err(|error| invalid(&error))?;
-        let (gateway, crew) = (gateway::Gateway::start(&config)?, Crew::new(stop.clone()));
+        let (gateway, threads) = (gateway::Gateway::start(&config)?, ThreadGroup::new(stop.clone()));
         if let Some(http) = http {
-            http.serve(GatewaySite(gateway.monitor().clone()), &crew, &stop)?;
+            http.serve(GatewaySite(gateway.monitor().clone()), &threads, &stop)?;
         }
         gateway.run(&stop)?;
-        Ok(crew.outcome()?)
+        Ok(threads.outcome()?)
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::options::frame_age;
 use super::{Outcome, print};
-use crate::base::{Crew, Stop, service};
+use crate::base::{Stop, ThreadGroup, service};
 use crate::hub::core::Settings;
 use crate::hub::{self, Parts, RouterCpu, Store, Threading};
 use crate::net::trust::{Identity, TrustError};
@@ -132,17 +132,17 @@ impl Hub {
         } = self;
         let settings = Settings { max_peers, require_known_agents, max_frame_age };
         let threading = Threading { connection_threads, router_cpu, busy_poll };
-        let crew = Crew::new(stop.clone());
-        let running = hub::Hub::start(Parts { settings, threading, store, identity, listeners }, &crew)?;
+        let threads = ThreadGroup::new(stop.clone());
+        let running = hub::Hub::start(Parts { settings, threading, store, identity, listeners }, &threads)?;
         #[cfg(feature = "full")]
         if let Some(http) = http {
-            http.serve(HubSite::new(running.inspector()), &crew, &stop)?;
+            http.serve(HubSite::new(running.inspector()), &threads, &stop)?;
         }
         service::ready();
         log::info!("the hub is ready");
         while !stop.wait(None) {}
         running.stop();
-        Ok(crew.outcome()?)
+        Ok(threads.outcome()?)
     }
 
     fn identity(&self, state_dir: &std::path::Path) -> Result<Identity, TrustError> {

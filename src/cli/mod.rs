@@ -9,6 +9,7 @@ mod demo;
 mod gateway;
 mod hub;
 mod invocation;
+mod logging;
 #[cfg(feature = "full")]
 mod nocan;
 mod options;
@@ -26,6 +27,9 @@ use std::process::ExitCode;
 
 use argh::FromArgs;
 use log::LevelFilter;
+
+use self::logging::parse_level;
+use crate::base::stderr::QueuedStderr;
 
 /// How a command ended. The error's text is shown to the user, and names the cause and the remedy.
 type Outcome = Result<(), Box<dyn Error>>;
@@ -73,13 +77,20 @@ enum Command {
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     let arguments = match parse(arguments) {
         Ok(arguments) => arguments,
-        Err(exit) if exit.status.is_ok() => return conclude(print(&exit.output)),
+        Err(exit) if exit.status.is_ok() => return exit_code(print(&exit.output), None),
         Err(exit) => {
             complain(exit.output.trim_end());
             return ExitCode::from(USAGE_ERROR);
         }
     };
-    conclude(execute(arguments))
+    // Where no live frame waits, it is better to wait for standard error than to lose a line.
+    if matches!(arguments.command, None | Some(Command::Admin(_) | Command::Convert(_))) {
+        return exit_code(execute(arguments, None), None);
+    }
+    match QueuedStderr::start() {
+        Ok(queue) => exit_code(execute(arguments, Some(queue.clone())), Some(&queue)),
+        Err(error) => exit_code(Err(format!("cannot start the log's thread: {error}").into()), None),
+    }
 }
 
 fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Arguments, argh::EarlyExit> {
@@ -93,11 +104,11 @@ fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Arguments, arg
     })
 }
 
-fn execute(arguments: Arguments) -> Outcome {
+fn execute(arguments: Arguments, queue: Option<QueuedStderr>) -> Outcome {
     if arguments.version {
         return print(concat!("canhub ", env!("CARGO_PKG_VERSION")));
     }
-    start_logging(arguments.log_level)?;
+    logging::start(arguments.log_level, queue)?;
     match arguments.command.ok_or("no command was given; try `canhub demo` or `canhub --help`")? {
         Command::Demo(command) => command.run(),
         Command::Hub(command) => command.run(),
@@ -117,13 +128,16 @@ fn execute(arguments: Arguments) -> Outcome {
 }
 
 /// A reader that closed our standard output has seen enough, so that bare `io::Error` is a success.
-fn conclude(outcome: Outcome) -> ExitCode {
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
-    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
+fn exit_code(outcome: Outcome, queue: Option<&QueuedStderr>) -> ExitCode {
+    let is_closed_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
+    let error = outcome.err().filter(|error| !error.downcast_ref().is_some_and(is_closed_pipe));
+    match (&error, queue) {
+        (Some(error), Some(queue)) => queue.finish(&format!("canhub: {error}\n")),
+        (Some(error), None) => complain(&error.to_string()),
+        (None, Some(queue)) => queue.finish(""),
+        (None, None) => {}
     }
-    complain(&error.to_string());
-    ExitCode::FAILURE
+    if error.is_some() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
 }
 
 /// Writes a line of results. Unlike `println!`, it does not panic on a closed pipe.
@@ -133,27 +147,4 @@ fn print(line: &str) -> Outcome {
 
 fn complain(message: &str) {
     let _ = writeln!(io::stderr(), "canhub: {message}");
-}
-
-fn parse_level(text: &str) -> Result<LevelFilter, String> {
-    let text = if text.eq_ignore_ascii_case("warning") { "warn" } else { text };
-    text.parse().map_err(|_| "the levels are off, error, warn, info, debug and trace".to_owned())
-}
-
-fn start_logging(level: Option<LevelFilter>) -> Outcome {
-    let level = match (level, std::env::var("CAN_HUB_LOG")) {
-        (Some(level), _) => level,
-        (None, Ok(text)) if !text.is_empty() => {
-            parse_level(&text).map_err(|remedy| format!("CAN_HUB_LOG is {text:?}; {remedy}"))?
-        }
-        (None, _) => LevelFilter::Info,
-    };
-    // Libraries log what peers send them, unescaped and unthrottled, so they are heard only at trace.
-    let libraries = if level == LevelFilter::Trace { level } else { LevelFilter::Off };
-    Ok(env_logger::Builder::new()
-        .filter_level(libraries)
-        .filter_module("canhub", level)
-        .format_target(false)
-        .format_timestamp_millis()
-        .try_init()?)
 }

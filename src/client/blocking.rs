@@ -98,7 +98,7 @@ impl Client {
     /// [`Error::TooManyFilters`], or the channel is closed.
     pub fn set_filters(&mut self, channel: ChannelId, filters: &[Filter]) -> Result<(), Error> {
         let mut session = self.session();
-        session.set_filters(channel, filters).inspect(|()| session.flush())
+        session.request().set_filters(channel, filters).inspect(|()| session.flush())
     }
 
     /// Closes a channel, after the frames that it has queued.
@@ -146,7 +146,7 @@ impl Client {
             return Err(Error::EchoHidden(*hidden));
         }
         let result = confirm(&mut session, channel, frames, timeout);
-        session.awaited(channel).into_iter().for_each(|awaited| awaited.clear());
+        session.request().awaited(channel).into_iter().for_each(|awaited| awaited.clear());
         session.flush();
         result
     }
@@ -226,19 +226,19 @@ fn confirm(
 ) -> Result<(), Error> {
     let lost_before = session.status(channel).map(|status| status.lost_outgoing);
     let awaited = |session: &mut Session| {
-        session.awaited(channel).map(|frames| (frames.len(), frames.front().copied()))
+        session.request().awaited(channel).map(|frames| (frames.len(), frames.front().copied()))
     };
     loop {
         while let [frame, rest @ ..] = unsent
             && awaited(session).is_none_or(|(count, _)| count < CONFIRM_WINDOW)
         {
             send_when_there_is_room(session, channel, frame, timeout)?;
-            session.awaited(channel).into_iter().for_each(|frames| frames.push_back(*frame));
+            session.request().awaited(channel).into_iter().for_each(|frames| frames.push_back(*frame));
             unsent = rest;
         }
         let Some((count, Some(frame))) = awaited(session) else { return Ok(()) };
         let progress = session.wait_for(timeout, |session| {
-            let Some(status) = session.status(channel) else { return Some(Err(session.epitaph(channel))) };
+            let Some(status) = session.status(channel) else { return Some(Err(session.why_closed(channel))) };
             let loss = status.last_outgoing_loss.filter(|_| Some(status.lost_outgoing) != lost_before);
             let outage = status.reach.clone().and_then(Result::err);
             if awaited(session).is_some_and(|(left, _)| left < count) {

@@ -1,7 +1,7 @@
 //! The non-blocking client that every tool and adapter drives: the core, a dialler and a poll.
 
 use std::io;
-use std::ops::{Deref, DerefMut};
+use std::ops::Deref;
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
 use super::core::Core;
-use super::{ChannelId, Error, Event, Options};
+use super::{BusRef, ChannelId, Error, Event, OpenOptions, Options};
 use crate::base::{Stop, Throttle, clock};
 use crate::can::{Frame, Timestamp};
 use crate::net::dial::{DialPlan, Dialer};
@@ -23,8 +23,8 @@ const CATCH_UP_TURNS: usize = 256;
 
 /// It reconnects for ever and reopens its channels by name.
 ///
-/// `open`, `close`, `set_filters`, `status`, `request_list`, `take_listing` and `next_event` are the core's.
-/// After any of them or `send`, call `turn` or `flush` before sleeping.
+/// The core can be read through it. After a call that queues something, such as `open` or `send`, call `turn` or
+/// `flush` before sleeping.
 pub(crate) struct Session {
     core: Core,
     poll: Poll,
@@ -49,13 +49,6 @@ impl Deref for Session {
 
     fn deref(&self) -> &Core {
         &self.core
-    }
-}
-
-impl DerefMut for Session {
-    fn deref_mut(&mut self) -> &mut Core {
-        self.is_dirty = true;
-        &mut self.core
     }
 }
 
@@ -101,6 +94,24 @@ impl Session {
         ])
     }
 
+    /// Lends the core for a request, and makes the next turn due at once to send it.
+    pub(crate) fn request(&mut self) -> &mut Core {
+        self.is_dirty = true;
+        &mut self.core
+    }
+
+    pub(crate) fn open(&mut self, bus: BusRef, options: OpenOptions) -> Result<ChannelId, Error> {
+        self.request().open(bus, options)
+    }
+
+    pub(crate) fn close(&mut self, channel: ChannelId) {
+        self.request().close(channel);
+    }
+
+    pub(crate) fn request_list(&mut self) {
+        self.request().request_list();
+    }
+
     pub(crate) fn next_event(&mut self) -> Option<Event> {
         // Taking events may end a pause.
         self.is_dirty |= !self.paused.is_empty();
@@ -113,8 +124,7 @@ impl Session {
 
     /// Queues a frame, or says why not. `Error::Full` passes after some turns.
     pub(crate) fn send(&mut self, channel: ChannelId, frame: &Frame) -> Result<(), Error> {
-        self.is_dirty = true;
-        self.core.send(channel, frame, clock::now(), Timestamp::now)?;
+        self.request().send(channel, frame, clock::now(), Timestamp::now)?;
         (self.has_sent, self.cut_off) = (true, None);
         Ok(())
     }
@@ -164,7 +174,7 @@ impl Session {
     /// An error is why the connection, or the attempt at one, is over.
     fn read(&mut self) -> Result<(), String> {
         self.dialer.read_into(&mut self.core, Core::handle_connected, Core::handle_arrival)?;
-        self.core.handle_timeouts(clock::now()).map_err(|parting| parting.to_string())
+        self.core.handle_timeouts(clock::now()).map_err(|reason| reason.to_string())
     }
 
     fn hang_up(&mut self, reason: &str) {
@@ -221,7 +231,7 @@ impl Session {
     pub(crate) fn await_open(&mut self, channel: ChannelId, timeout: Duration) -> Result<(), Error> {
         let result =
             self.wait_for(timeout, |session| match (session.status(channel), session.connection_state()) {
-                (None, _) => Some(Err(session.epitaph(channel))),
+                (None, _) => Some(Err(session.why_closed(channel))),
                 (_, Err(outage)) => Some(Err(outage.clone())),
                 (Some(status), Ok(())) => {
                     status.reach.clone().map(|reach| if status.was_opened { Ok(()) } else { reach })
@@ -232,7 +242,7 @@ impl Session {
 
     /// Closes every channel, and waits until the hub has taken all that was sent.
     pub(crate) fn finish(&mut self, timeout: Duration) -> Result<(), Error> {
-        self.close_all();
+        self.request().close_all();
         if !std::mem::take(&mut self.has_sent) {
             return self.cut_off.take().map_or(Ok(()), Err);
         }

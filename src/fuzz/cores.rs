@@ -110,8 +110,8 @@ pub(super) fn agent(input: &[u8]) {
             _ => result = core.handle_arrival(script.arrival(has_lanes, &mut buffer), &buffer, now),
         }
         core.next_wake(now);
-        if let Err(parting) = result {
-            assert!(!parting.to_string().contains(char::is_control));
+        if let Err(reason) = result {
+            assert!(!reason.to_string().contains(char::is_control));
             core.handle_disconnected(now);
             core.handle_connected(now);
         }
@@ -144,9 +144,9 @@ pub(super) fn client(input: &[u8]) {
             (7, _) => while core.next_event().is_some() {},
             _ => result = core.handle_arrival(script.arrival(has_lanes, &mut buffer), &buffer, now),
         }
-        if let Err(parting) = result {
-            assert!(!parting.to_string().contains(char::is_control));
-            core.handle_disconnected(Some(parting.to_string()));
+        if let Err(reason) = result {
+            assert!(!reason.to_string().contains(char::is_control));
+            core.handle_disconnected(Some(reason.to_string()));
             core.handle_connected(now);
         }
     }

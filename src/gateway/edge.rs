@@ -15,7 +15,7 @@ use mio::event::Source;
 use mio::{Interest, Registry, Token};
 
 use super::Counters;
-use super::bus::Bus;
+use super::bus::TopicBus;
 use crate::client::{Options, Session};
 use crate::net::places;
 
@@ -93,7 +93,7 @@ impl Poller {
 /// What an edge starts from. It keeps clones of what it needs.
 pub(crate) struct Setup<'a> {
     /// Gives the edge its ports.
-    pub(crate) bus: Bus,
+    pub(crate) bus: TopicBus,
     pub(crate) poller: Poller,
     /// What the configuration's paths are relative to.
     pub(crate) folder: &'a Path,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll, Token};
 
-use super::bus::{Bus, CALL_TIMEOUT, Doorbell, Payload, Port, Topic};
+use super::bus::{CALL_TIMEOUT, Doorbell, Payload, Port, Topic, TopicBus};
 use super::config::{Config, ConfigError};
 use super::counters::{Monitor, Snapshot, Source};
 use super::{Counters, Edge, Poller, Ready, Setup};
@@ -35,7 +35,7 @@ struct Running {
 
 pub(crate) struct Gateway {
     poll: Poll,
-    bus: Bus,
+    bus: TopicBus,
     edges: Vec<Running>,
     /// Serves `gateway/counters`.
     port: Port,
@@ -50,7 +50,7 @@ pub(crate) struct Gateway {
 impl Gateway {
     /// Starts every edge, or none.
     pub(crate) fn start(config: &Config) -> Result<Self, StartError> {
-        let (poll, bus, now) = (Poll::new()?, Bus::default(), clock::now());
+        let (poll, bus, now) = (Poll::new()?, TopicBus::default(), clock::now());
         let registry = Rc::new(poll.registry().try_clone()?);
         let port = bus.port();
         port.serve(&(&Topic::new(["gateway", "counters"])).into());

@@ -88,7 +88,7 @@ impl Hub {
         })?;
         let server = Arc::new(Server {
             destination: router.clone(),
-            crew: crew.clone(),
+            threads: crew.clone(),
             halt: Stop::new()?,
             spare_threads: threading.connection_threads.into(),
             counters: Arc::<ServerCounters>::default(),

@@ -10,7 +10,7 @@ use super::{MAX_AGE, TICK};
 use crate::agent::core::{Action, BusIndex, BusStatus, Core, Settings, Written};
 use crate::can::{Frame, Timestamp};
 use crate::net::Inbound;
-use crate::net::dial::Parting;
+use crate::net::dial::DisconnectReason;
 use crate::wire::extension::LossReason;
 
 pub(super) const BUSES_PER_AGENT: usize = 2;
@@ -134,7 +134,7 @@ impl Agent {
         self.host.hang_up(network, self.host.path.delay);
     }
 
-    fn read_hub(&mut self, network: &mut Network) -> Result<(), Parting> {
+    fn read_hub(&mut self, network: &mut Network) -> Result<(), DisconnectReason> {
         let now = network.now;
         let Some(link) = self.host.link(network) else { return Ok(()) };
         let is_open = link.read(Side::Peer, now, &mut self.inbound);
@@ -142,10 +142,15 @@ impl Agent {
             std::mem::take(&mut link.end(Side::Peer).is_blocked) || !self.inbound.arrivals.is_empty();
         let Inbound { buffer, arrivals } = &mut self.inbound;
         arrivals.drain(..).try_for_each(|arrival| self.core.handle_arrival(arrival, buffer, now))?;
-        if is_open { Ok(()) } else { Err(Parting::Silent) }
+        if is_open { Ok(()) } else { Err(DisconnectReason::Silent) }
     }
 
-    fn serve_bus(&mut self, index: BusIndex, now: Instant, ledger: &mut Ledger) -> Result<(), Parting> {
+    fn serve_bus(
+        &mut self,
+        index: BusIndex,
+        now: Instant,
+        ledger: &mut Ledger,
+    ) -> Result<(), DisconnectReason> {
         let bus = &mut self.buses[index.0];
         for (frame, time, is_echo) in bus.unread.drain(..) {
             self.core.handle_bus_frame(index, &frame, time, is_echo, now);

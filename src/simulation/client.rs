@@ -10,7 +10,7 @@ use crate::can::{Filter, Timestamp};
 use crate::client::core::Core;
 use crate::client::{ChannelId, Direction, Event, OpenOptions};
 use crate::net::Inbound;
-use crate::net::dial::Parting;
+use crate::net::dial::DisconnectReason;
 
 pub(super) struct Client {
     pub host: Host,
@@ -94,7 +94,7 @@ impl Client {
         self.take_events(now, ledger);
     }
 
-    fn exchange(&mut self, network: &mut Network) -> Result<(), Parting> {
+    fn exchange(&mut self, network: &mut Network) -> Result<(), DisconnectReason> {
         let now = network.now;
         let Some(link) = self.host.link(network) else { return Ok(()) };
         let is_open = link.read(Side::Peer, now, &mut self.inbound);
@@ -107,7 +107,7 @@ impl Client {
             self.core.flush(&mut link.writer(Side::Peer, now), now);
             assert_rests("client", self.core.next_wake(), now);
         }
-        if is_open { Ok(()) } else { Err(Parting::Silent) }
+        if is_open { Ok(()) } else { Err(DisconnectReason::Silent) }
     }
 
     pub(super) fn take_events(&mut self, now: Instant, ledger: &mut Ledger) {

@@ -8,6 +8,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use super::response::{Response, Status};
+use crate::base::stderr;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -35,6 +36,8 @@ impl Metrics {
     pub(super) fn new() -> Self {
         let mut metrics = Self(Vec::new());
         metrics.gauge("build_info", "Always 1.").add(&[("version", env!("CARGO_PKG_VERSION"))], 1);
+        let help = "Log lines that standard error did not take.";
+        metrics.counter("log_lines_dropped", help).add(&[], stderr::dropped_lines());
         metrics
     }
 

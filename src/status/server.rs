@@ -10,7 +10,7 @@ use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 
 use super::{Site, request};
-use crate::base::{Crew, Stop, Throttle, clock};
+use crate::base::{Stop, ThreadGroup, Throttle, clock};
 
 /// A newcomer beyond it displaces the connection that is nearest its deadline.
 const MAX_CONNECTIONS: usize = 64;
@@ -50,7 +50,7 @@ impl HttpListener {
     }
 
     /// Serves `site` on a thread of its own, until `stop`.
-    pub(crate) fn serve(self, site: impl Site, crew: &Crew, stop: &Stop) -> io::Result<()> {
+    pub(crate) fn serve(self, site: impl Site, threads: &ThreadGroup, stop: &Stop) -> io::Result<()> {
         let (Self(mut listener), poll, stop) = (self, Poll::new()?, stop.clone());
         let address = listener.local_addr()?;
         poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
@@ -64,7 +64,7 @@ impl HttpListener {
             site: Box::new(site),
             warnings: Throttle::default(),
         };
-        crew.spawn("http", move || server.run(&stop))?;
+        threads.spawn("http", move || server.run(&stop))?;
         log::info!("listening on http://{address}");
         if !address.ip().is_loopback() {
             log::warn!("whoever reaches http://{address} may read names and counters; it asks for no login");

@@ -160,7 +160,7 @@ impl Core {
     }
 
     /// Why a channel is no more.
-    pub(crate) fn epitaph(&self, id: ChannelId) -> Error {
+    pub(crate) fn why_closed(&self, id: ChannelId) -> Error {
         self.failures
             .iter()
             .find(|(failed, _)| *failed == id)

@@ -8,7 +8,7 @@ use crate::can::Timestamp;
 use crate::client::{
     BusName, BusRef, ChannelId, Direction, Error, Event, Interface, InterfaceId, Loss, LossReason, Received,
 };
-use crate::net::dial::Parting;
+use crate::net::dial::DisconnectReason;
 use crate::net::{Arrival, Lane};
 use crate::wire::control::{InterfaceStatus, List, ListEntry, Open, OpenAck, Subscribe};
 use crate::wire::extension::{ChannelState, LossReport};
@@ -25,9 +25,9 @@ impl Core {
         arrival: Arrival,
         buffer: &ReadBuffer,
         now: Instant,
-    ) -> Result<(), Parting> {
+    ) -> Result<(), DisconnectReason> {
         let Some(connection) = &mut self.connection else { return Ok(()) };
-        connection.contact.excuse();
+        connection.contact.reset_timeout();
         let is_extended = connection.contact.is_extended();
         match arrival {
             Arrival::Messages(lane, range) => {
@@ -87,7 +87,7 @@ impl Core {
         }
     }
 
-    fn handle_control(&mut self, message: &[u8], now: Instant) -> Result<(), Parting> {
+    fn handle_control(&mut self, message: &[u8], now: Instant) -> Result<(), DisconnectReason> {
         let Some(connection) = &mut self.connection else { return Ok(()) };
         match wire::kind(message) {
             ListEntry::REPLY_KIND => {

@@ -15,7 +15,7 @@ use super::{
 use crate::base::clock::earliest;
 use crate::can::{Filter, Frame, Kind, Timestamp};
 use crate::net::Sink;
-use crate::net::dial::{Contact, Parting};
+use crate::net::dial::{Contact, DisconnectReason};
 use crate::net::outbox::{Fate, Flow, Scratch};
 use crate::wire::control::{Close, List, Subscribe, role};
 use crate::wire::{
@@ -119,7 +119,7 @@ impl Core {
     }
 
     pub(crate) fn set_filters(&mut self, id: ChannelId, filters: &[Filter]) -> Result<(), Error> {
-        let Some(slot) = self.slots.get_mut(&id) else { return Err(self.epitaph(id)) };
+        let Some(slot) = self.slots.get_mut(&id) else { return Err(self.why_closed(id)) };
         if filters.len() > MAX_FILTERS {
             return Err(Error::TooManyFilters);
         }
@@ -138,7 +138,7 @@ impl Core {
         now: Instant,
         wall_time: impl FnOnce() -> Timestamp,
     ) -> Result<(), Error> {
-        let Some(slot) = self.slots.get_mut(&id) else { return Err(self.epitaph(id)) };
+        let Some(slot) = self.slots.get_mut(&id) else { return Err(self.why_closed(id)) };
         let (Phase::Open(channel), Some(Ok(())), Some(connection)) =
             (slot.phase, &slot.status.reach, &mut self.connection)
         else {
@@ -306,7 +306,7 @@ impl Core {
     }
 
     /// Call on every turn, after reading. An error ends the connection.
-    pub(crate) fn handle_timeouts(&mut self, now: Instant) -> Result<(), Parting> {
+    pub(crate) fn handle_timeouts(&mut self, now: Instant) -> Result<(), DisconnectReason> {
         if self
             .connection
             .as_mut()
@@ -320,7 +320,7 @@ impl Core {
         };
         let contact = &mut connection.contact;
         if self.inbox.wants_pause() {
-            contact.excuse();
+            contact.reset_timeout();
         }
         connection.ask_due = now + ASK_PERIOD;
         // Another hub may have stopped reading us for a reliable channel, and would not say so.

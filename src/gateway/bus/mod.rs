@@ -61,14 +61,14 @@ struct PortId(u64);
 /// Set when something arrives at a port.
 pub(super) type Doorbell = Rc<Cell<bool>>;
 
-/// Clones share the bus. `Bus::default().port()` is all that a unit test needs.
+/// Clones share the bus. `TopicBus::default().port()` is all that a unit test needs.
 #[derive(Clone, Default)]
-pub(crate) struct Bus {
+pub(crate) struct TopicBus {
     state: Rc<RefCell<State>>,
     doorbell: Doorbell,
 }
 
-impl Bus {
+impl TopicBus {
     /// The same bus, whose new ports ring `doorbell`.
     pub(super) fn ringing(&self, doorbell: Doorbell) -> Self {
         Self { state: self.state.clone(), doorbell }

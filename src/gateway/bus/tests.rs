@@ -6,13 +6,13 @@ fn topic(text: &str) -> Topic {
     text.parse().unwrap()
 }
 
-fn subscriber(bus: &Bus, pattern: &str) -> Port {
+fn subscriber(bus: &TopicBus, pattern: &str) -> Port {
     let port = bus.port();
     port.subscribe(&pattern.parse().unwrap());
     port
 }
 
-fn server(bus: &Bus, pattern: &str) -> Port {
+fn server(bus: &TopicBus, pattern: &str) -> Port {
     let port = bus.port();
     port.serve(&pattern.parse().unwrap());
     port
@@ -25,7 +25,7 @@ fn drain(port: &Port) -> Vec<String> {
     std::iter::from_fn(|| port.next_message()).map(show).collect()
 }
 
-fn dropped(bus: &Bus, reason: &str) -> u64 {
+fn dropped(bus: &TopicBus, reason: &str) -> u64 {
     let mut counters = Counters::default();
     bus.report(&mut counters);
     counters.dropped_for(reason).unwrap()
@@ -33,7 +33,7 @@ fn dropped(bus: &Bus, reason: &str) -> u64 {
 
 #[test]
 fn a_message_arrives_once_in_order_and_never_returns_to_its_sender() {
-    let bus = Bus::default();
+    let bus = TopicBus::default();
     let (sender, reader) = (subscriber(&bus, "#"), subscriber(&bus, "a/#"));
     reader.subscribe(&"+/b".parse().unwrap());
     sender.publish(&topic("a/b"), Payload::json(1));
@@ -50,7 +50,7 @@ fn a_message_arrives_once_in_order_and_never_returns_to_its_sender() {
 
 #[test]
 fn replay_gives_the_current_values_of_others() {
-    let bus = Bus::default();
+    let bus = TopicBus::default();
     let (sender, reader) = (bus.port(), bus.port());
     for (name, value) in [("s", 0), ("s/a", 1), ("s/b", 2), ("s/a", 3), ("s/gone", 4), ("sx", 5)] {
         sender.retain(&topic(name), Payload::json(value));
@@ -71,7 +71,7 @@ fn a_value_that_nobody_reads_is_never_encoded() {
             out.serialize_unit()
         }
     }
-    let (bus, encodings) = (Bus::default(), Rc::new(Cell::new(0)));
+    let (bus, encodings) = (TopicBus::default(), Rc::new(Cell::new(0)));
     let (sender, first, second) = (bus.port(), subscriber(&bus, "b"), subscriber(&bus, "b"));
     sender.retain(&topic("a"), Payload::json(Spy(encodings.clone())));
     assert_eq!(encodings.get(), 0);
@@ -82,7 +82,7 @@ fn a_value_that_nobody_reads_is_never_encoded() {
 
 #[test]
 fn a_slow_reader_loses_old_messages_but_not_the_state_and_holds_up_nobody() {
-    let bus = Bus::default();
+    let bus = TopicBus::default();
     let (sender, slow, fast) = (bus.port(), subscriber(&bus, "#"), subscriber(&bus, "#"));
     slow.limit_backlog(Backlog { plain_bytes: 100, retained_bytes: 100 });
     for value in 0..100 {
@@ -98,7 +98,7 @@ fn a_slow_reader_loses_old_messages_but_not_the_state_and_holds_up_nobody() {
 
 #[test]
 fn a_full_store_keeps_no_outdated_value() {
-    let bus = Bus::default();
+    let bus = TopicBus::default();
     let (sender, reader) = (bus.port(), bus.port());
     sender.retain(&topic("a"), Payload::json(1));
     sender.retain(&topic("a"), Payload::bytes(&vec![0; retained::MAX_BYTES]));
@@ -111,7 +111,7 @@ fn a_full_store_keeps_no_outdated_value() {
 
 #[test]
 fn a_call_goes_to_the_closest_server_and_gets_one_reply() {
-    let (bus, now) = (Bus::default(), Instant::now());
+    let (bus, now) = (TopicBus::default(), Instant::now());
     let (caller, wide, close) = (server(&bus, "rpc/a"), server(&bus, "rpc/#"), server(&bus, "rpc/+"));
     let id = caller.call(&topic("rpc/a"), Payload::json(1), now);
     assert_eq!(close.next_call().unwrap().id, id);
@@ -126,7 +126,7 @@ fn a_call_goes_to_the_closest_server_and_gets_one_reply() {
 
 #[test]
 fn a_call_that_timed_out_is_never_served() {
-    let (bus, now) = (Bus::default(), Instant::now());
+    let (bus, now) = (TopicBus::default(), Instant::now());
     let (caller, server) = (bus.port(), server(&bus, "a"));
     let id = caller.call(&topic("a"), Payload::json(1), now + CALL_TIMEOUT);
     bus.expire(now + CALL_TIMEOUT - Duration::from_millis(1));
@@ -138,7 +138,7 @@ fn a_call_that_timed_out_is_never_served() {
 
 #[test]
 fn calls_that_cannot_be_served_are_answered_too() {
-    let (bus, now) = (Bus::default(), Instant::now());
+    let (bus, now) = (TopicBus::default(), Instant::now());
     let (caller, server) = (bus.port(), server(&bus, "a"));
     let call = |name| caller.call(&topic(name), Payload::json(1), now);
     let lost = call("b");
@@ -152,7 +152,7 @@ fn calls_that_cannot_be_served_are_answered_too() {
 
 #[test]
 fn values_that_the_store_refuses_cannot_pile_up_before_a_slow_reader() {
-    let bus = Bus::default();
+    let bus = TopicBus::default();
     let (sender, slow) = (bus.port(), subscriber(&bus, "#"));
     let payload = Payload::bytes(&vec![0; retained::MAX_BYTES / 2 - 1]);
     for _ in 0..2 {
@@ -164,7 +164,7 @@ fn values_that_the_store_refuses_cannot_pile_up_before_a_slow_reader() {
 
 #[test]
 fn callers_that_come_and_go_cannot_pile_up_calls() {
-    let (bus, now) = (Bus::default(), Instant::now());
+    let (bus, now) = (TopicBus::default(), Instant::now());
     let (caller, server) = (bus.port(), server(&bus, "a"));
     for _ in 0..MAX_CALLS_PER_SERVER {
         bus.port().call(&topic("a"), Payload::json(1), now);

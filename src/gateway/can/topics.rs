@@ -183,13 +183,13 @@ impl Topics {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::gateway::bus::{Bus, CALL_TIMEOUT};
+    use crate::gateway::bus::{CALL_TIMEOUT, TopicBus};
 
     const TIME: Timestamp = Timestamp::from_micros(1_500_000);
 
     /// A bus that is online, with a call made for each of `frames`.
     fn sending(frames: &[&str], now: Instant) -> (Topics, Port, Vec<CallId>) {
-        let bus = Bus::default();
+        let bus = TopicBus::default();
         let (mut topics, caller) =
             (Topics::new(bus.port(), &"a#/b".parse().unwrap(), None, true), bus.port());
         topics.handle_online();

@@ -106,13 +106,13 @@ mod tests {
     use std::io::{Read, Write};
 
     use super::*;
-    use crate::gateway::bus::{Bus, CALL_TIMEOUT};
+    use crate::gateway::bus::{CALL_TIMEOUT, TopicBus};
     use crate::gateway::fabric::socket;
 
     #[test]
     fn a_call_that_waited_unread_behind_unsent_lines_is_refused() {
         const CALL: &[u8] = b"{\"t\":\"call\",\"id\":\"1\",\"topic\":[\"a\"]}\n";
-        let (bus, start) = (Bus::default(), Instant::now());
+        let (bus, start) = (TopicBus::default(), Instant::now());
         let (server, (ours, mut peer)) = (bus.port(), mio::net::UnixStream::pair().unwrap());
         server.serve(&"a".parse().unwrap());
         let mut session = Session::new(socket::settings().into(), bus.port(), None, start);

@@ -9,7 +9,7 @@ use slab::Slab;
 use super::pipe::Pipe;
 use super::session::{Rule, Session, Settings, Tally};
 use crate::base::{Throttle, clock};
-use crate::gateway::bus::Bus;
+use crate::gateway::bus::TopicBus;
 use crate::gateway::io::{Listener, Stream};
 use crate::gateway::{Counters, Edge, KeyError, Poller, Ready, Setup};
 
@@ -66,7 +66,7 @@ pub(super) fn listen(path: &Path, key: &'static str, poller: &Poller) -> Result<
 
 pub(crate) struct Socket {
     listener: Listener,
-    bus: Bus,
+    bus: TopicBus,
     poller: Poller,
     settings: Rc<Settings>,
     clients: Slab<(Pipe, Session)>,

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::wire::{Heard, Wire};
 use crate::base::{Printable, Throttle};
-use crate::gateway::bus::{Bus, CallError, Kind, Pattern, Payload, Port, Topic};
+use crate::gateway::bus::{CallError, Kind, Pattern, Payload, Port, Topic, TopicBus};
 use crate::gateway::export::Export;
 use crate::gateway::request::Requests;
 use crate::gateway::{Counters, Secret};
@@ -72,7 +72,7 @@ pub(super) struct Bridge {
 }
 
 impl Bridge {
-    pub(super) fn new(settings: Settings, bus: &Bus) -> Self {
+    pub(super) fn new(settings: Settings, bus: &TopicBus) -> Self {
         let (port, status_port) = (bus.port(), bus.port());
         let (export, requests, tally, warnings) = Default::default();
         let mut bridge = Self {

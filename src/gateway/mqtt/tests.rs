@@ -4,14 +4,14 @@ use std::time::{Duration, Instant};
 use super::Config;
 use super::bridge::Bridge;
 use crate::gateway::Counters;
-use crate::gateway::bus::{Bus, CALL_TIMEOUT, Payload, Port, Topic};
+use crate::gateway::bus::{CALL_TIMEOUT, Payload, Port, Topic, TopicBus};
 
 const CONNACK: &[u8] = b"\x20\x03\0\0\0";
 const PINGRESP: &[u8] = b"\xD0\0";
 
 fn opened(now: Instant) -> (Bridge, Port) {
     let config: Config = toml::from_str("broker = ''\nprefix = 'p'\nexport = ['a']\nimport = ['a']").unwrap();
-    let bus = Bus::default();
+    let bus = TopicBus::default();
     let mut bridge = Bridge::new(config.settings(Path::new("")).unwrap(), &bus);
     bridge.open(now).unwrap();
     (bridge, bus.port())

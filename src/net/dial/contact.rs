@@ -18,7 +18,7 @@ const TLS_ALERT: [u8; 2] = [0x15, 0x03];
 
 /// Why a core gives up its connection.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Parting {
+pub(crate) enum DisconnectReason {
     #[error("the hub says: {detail}{}", remedy(*code))]
     Told { code: u16, detail: String },
     #[error("the hub does not answer; check the scheme of the URL, and that the hub is not hung")]
@@ -31,7 +31,7 @@ pub(crate) enum Parting {
     Other(String),
 }
 
-impl From<ErrorReport> for Parting {
+impl From<ErrorReport> for DisconnectReason {
     fn from(report: ErrorReport) -> Self {
         Self::Told { code: report.code.get(), detail: report.detail.to_string() }
     }
@@ -71,16 +71,20 @@ impl Contact {
         self.capabilities & capability::EXTENDED != 0
     }
 
-    /// Notes a sign of life, or that we are not reading and so cannot expect one.
     pub(crate) fn excuse(&mut self) {
+        self.reset_timeout();
+    }
+
+    /// Notes a sign of life, or that we are not reading and so cannot expect one.
+    pub(crate) fn reset_timeout(&mut self) {
         self.unanswered_since = None;
     }
 
     /// Handles a control message that means the same to every role, and passes over any other.
-    pub(crate) fn handle(&mut self, message: &[u8], now: Instant) -> Result<(), Parting> {
+    pub(crate) fn handle(&mut self, message: &[u8], now: Instant) -> Result<(), DisconnectReason> {
         let answer = match wire::kind(message) {
             ErrorReport::KIND => return Err(ErrorReport::decode(message)?.into()),
-            _ if message.starts_with(&TLS_ALERT) => return Err(Parting::SpeaksTls),
+            _ if message.starts_with(&TLS_ALERT) => return Err(DisconnectReason::SpeaksTls),
             Ping::KIND if Ping::is_reply(message) => {
                 self.answers = true;
                 None
@@ -128,10 +132,10 @@ impl Contact {
     }
 
     /// Whether the connection is still worth keeping. Call it about once a second, after reading.
-    pub(crate) fn check(&mut self, now: Instant) -> Result<(), Parting> {
+    pub(crate) fn check(&mut self, now: Instant) -> Result<(), DisconnectReason> {
         let is_silent = self.unanswered_since.is_some_and(|since| now >= since + ANSWER_LIMIT);
         if is_silent || self.outbox.control().len() > MAX_CONTROL_BYTES {
-            Err(Parting::Silent)
+            Err(DisconnectReason::Silent)
         } else {
             Ok(())
         }

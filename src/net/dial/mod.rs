@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, TryRecvError};
 use mio::{Registry, Token};
 
-pub(crate) use self::contact::{Contact, Parting};
+pub(crate) use self::contact::{Contact, DisconnectReason, DisconnectReason as Parting};
 use self::link::Link;
 use super::trust::{Fingerprint, HubTrust, Identity, TrustError, tls};
 use super::{Address, Arrival, Endpoint, Inbound, LinkError, Sink, Transport, places, quic};
@@ -151,7 +151,7 @@ impl Dialer {
         &mut self,
         core: &mut Core,
         handle_connected: fn(&mut Core, Instant),
-        handle_arrival: fn(&mut Core, Arrival, &ReadBuffer, Instant) -> Result<(), Parting>,
+        handle_arrival: fn(&mut Core, Arrival, &ReadBuffer, Instant) -> Result<(), DisconnectReason>,
     ) -> Result<(), String> {
         let mut inbound = std::mem::take(&mut self.inbound);
         inbound.clear();
@@ -162,7 +162,7 @@ impl Dialer {
         }
         let Inbound { buffer, arrivals } = &mut self.inbound;
         let handled = arrivals.drain(..).try_for_each(|arrival| handle_arrival(core, arrival, buffer, now));
-        handled.map_err(|parting| parting.to_string())?;
+        handled.map_err(|reason| reason.to_string())?;
         if let Some(News::Ended(error)) = news { Err(error.to_string()) } else { Ok(()) }
     }
 

@@ -24,7 +24,7 @@ use self::quic_port::QuicPort;
 use self::stream_port::StreamPort;
 use super::trust::{Fingerprint, Identity, tls};
 use super::{Packets, Sink, Transport, quic};
-use crate::base::{Crew, Stop};
+use crate::base::{Stop, ThreadGroup};
 use crate::wire::Channel;
 
 /// For each listener. A newcomer beyond it displaces the oldest on TLS, and is ignored on QUIC.
@@ -91,7 +91,7 @@ impl Port {
 /// What all the loops of a hub share.
 pub(crate) struct Server {
     pub destination: Arc<dyn Destination>,
-    pub crew: Crew,
+    pub threads: ThreadGroup,
     /// Ends the loops.
     pub halt: Stop,
     /// How many more stream connections may have a thread of their own.
@@ -123,7 +123,7 @@ impl Server {
             Bound::Udp(socket) => {
                 let config = quic::config(identity).map_err(io::Error::other)?;
                 let quic_loop = quic_loop::QuicLoop::new(socket, config, server)?;
-                self.crew.spawn(&name, move || quic_loop.run())
+                self.threads.spawn(&name, move || quic_loop.run())
             }
             Bound::Stream(acceptor) => {
                 let tls = match transport {
@@ -131,7 +131,7 @@ impl Server {
                     _ => None,
                 };
                 let stream_loop = stream_loop::StreamLoop::new(server)?.accepting(acceptor, tls)?;
-                self.crew.spawn(&name, move || stream_loop.run())
+                self.threads.spawn(&name, move || stream_loop.run())
             }
         }
     }

@@ -165,7 +165,7 @@ impl StreamLoop {
         }
         let (hand_over, receive) = crossbeam_channel::bounded(1);
         let started = Self::new(server.clone()).and_then(|mut own| {
-            self.server.crew.spawn("connection", move || {
+            self.server.threads.spawn("connection", move || {
                 receive.recv().into_iter().for_each(|newcomer| own.adopt(newcomer, now));
                 let result = own.run();
                 server.spare_threads.fetch_add(1, Ordering::Relaxed);

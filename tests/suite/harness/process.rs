@@ -120,6 +120,11 @@ impl Process {
         self.stderr.lock().clone()
     }
 
+    /// Leaves standard error unread until the result is dropped.
+    pub fn stop_reading_log(&self) -> impl Drop {
+        self.stderr.lock()
+    }
+
     /// Waits for a line of standard output that holds `phrase`, and gives what follows the phrase.
     #[track_caller]
     pub fn await_stdout(&self, phrase: &str) -> String {

@@ -6,6 +6,8 @@ mod help;
 #[cfg(feature = "full")]
 mod http;
 #[cfg(feature = "full")]
+mod log;
+#[cfg(feature = "full")]
 mod metrics;
 mod package;
 #[cfg(feature = "full")]

@@ -1,13 +1,13 @@
 use serde_json::{Value, json};
 
 use super::*;
-use crate::gateway::bus::{Answer, Backlog, Bus, CALL_TIMEOUT, Pattern};
+use crate::gateway::bus::{Answer, Backlog, CALL_TIMEOUT, Pattern, TopicBus};
 
 const SECOND: Duration = Duration::from_secs(1);
 
 /// A session with the usual timers, the peer's view of it, and another party on its bus.
 struct Bench {
-    bus: Bus,
+    bus: TopicBus,
     session: Session,
     local: Port,
     now: Instant,
@@ -30,7 +30,7 @@ impl Bench {
             max_line: 512,
             liveness: Some(Liveness { hello_retry: 10 * SECOND, ping: 15 * SECOND, stale: 45 * SECOND }),
         };
-        let (bus, now) = (Bus::default(), Instant::now());
+        let (bus, now) = (TopicBus::default(), Instant::now());
         let mut session = Session::new(Rc::new(settings), bus.port(), Some((bus.port(), topic("link"))), now);
         session.open(now);
         let local = bus.port();

@@ -3,7 +3,7 @@ use std::path::Path;
 use serde_json::json;
 
 use super::*;
-use crate::gateway::bus::{Bus, Payload};
+use crate::gateway::bus::{Payload, TopicBus};
 use crate::gateway::hpfeeds::packet::{self, Header};
 use crate::gateway::hpfeeds::users;
 
@@ -27,7 +27,7 @@ fn publish<'a>(channel: &'a str, payload: &'a [u8]) -> Packet<'a> {
 
 impl Bench {
     fn new() -> Self {
-        let bus = Bus::default();
+        let bus = TopicBus::default();
         let login_time = Duration::from_secs(10);
         let policy = Policy { name: "hub".into(), max_clients: 8, backlog_bytes: BACKLOG_BYTES, login_time };
         let users = table("s", &["a", "b", "a/#", "rpc/x", "rpc/x/reply"]);

@@ -10,12 +10,12 @@ use super::Stop;
 
 /// Starts threads whose failure stops the whole, since a process that limps on looks healthy and is not.
 #[derive(Clone)]
-pub(crate) struct Crew {
+pub(crate) struct ThreadGroup {
     stop: Stop,
     failure: Arc<Mutex<Option<String>>>,
 }
 
-impl Crew {
+impl ThreadGroup {
     /// A failure raises `stop`.
     pub(crate) fn new(stop: Stop) -> Self {
         Self { stop, failure: Arc::default() }
@@ -26,15 +26,15 @@ impl Crew {
         name: &str,
         work: impl FnOnce() -> io::Result<()> + Send + 'static,
     ) -> io::Result<std::thread::JoinHandle<()>> {
-        let (crew, title) = (self.clone(), name.to_owned());
+        let (threads, title) = (self.clone(), name.to_owned());
         std::thread::Builder::new().name(title.clone()).spawn(move || {
             let cause = match catch_unwind(AssertUnwindSafe(work)) {
                 Ok(Ok(())) => return,
                 Ok(Err(error)) => error.to_string(),
                 Err(_) => "it panicked, which is a bug; please report it".to_owned(),
             };
-            crew.failure.lock().get_or_insert(format!("the {title} thread failed: {cause}"));
-            crew.stop.raise();
+            threads.failure.lock().get_or_insert(format!("the {title} thread failed: {cause}"));
+            threads.stop.raise();
         })
     }
 
@@ -51,11 +51,11 @@ mod tests {
     #[test]
     fn a_thread_that_dies_stops_the_process_with_an_error() {
         let stop = Stop::new().unwrap();
-        let crew = Crew::new(stop.clone());
-        crew.spawn("calm", || Ok(())).unwrap().join().unwrap();
-        assert!(!stop.is_raised() && crew.outcome().is_ok());
-        crew.spawn("router", || panic!("on purpose")).unwrap().join().unwrap();
+        let threads = ThreadGroup::new(stop.clone());
+        threads.spawn("calm", || Ok(())).unwrap().join().unwrap();
+        assert!(!stop.is_raised() && threads.outcome().is_ok());
+        threads.spawn("router", || panic!("on purpose")).unwrap().join().unwrap();
         assert!(stop.is_raised());
-        assert!(crew.outcome().unwrap_err().contains("the router thread failed"));
+        assert!(threads.outcome().unwrap_err().contains("the router thread failed"));
     }
 }
