@@ -14,9 +14,9 @@ use self::bus::netlink::{self, Netlink, Report};
 use self::bus::{Bus, BusEvent};
 use self::core::{Action, BusIndex, Core, Settings};
 use crate::base::service::Watchdog;
-use crate::base::{Crew, Stop, Throttle, clock};
+use crate::base::{Stop, ThreadGroup, Throttle, clock};
 use crate::can::Timestamp;
-use crate::net::dial::{DialPlan, Dialer, Parting};
+use crate::net::dial::{DialPlan, Dialer, DisconnectReason};
 use crate::wire::extension::LossReason;
 
 /// The buses have the tokens from 0 on.
@@ -57,7 +57,7 @@ impl Agent {
         settings: Settings,
         specs: &[BusSpec],
         plan: DialPlan,
-        crew: &Crew,
+        threads: &ThreadGroup,
     ) -> Result<Self, StartError> {
         let (poll, now) = (Poll::new()?, clock::now());
         let (mut buses, mut interfaces) = (Vec::new(), Vec::new());
@@ -78,7 +78,9 @@ impl Agent {
             buses,
             dialer: Dialer::new(plan, poll.registry(), HUB, now)?,
             poll,
-            netlink: (!interfaces.is_empty()).then(|| Netlink::start(interfaces, waker, crew)).transpose()?,
+            netlink: (!interfaces.is_empty())
+                .then(|| Netlink::start(interfaces, waker, threads))
+                .transpose()?,
             warnings: Throttle::default(),
         })
     }
@@ -135,7 +137,7 @@ impl Agent {
         }
         let now = clock::now();
         self.dialer.write(|sink| self.core.flush(sink, now));
-        result.and(self.core.limit_uplinks(now)).map_err(|parting| parting.to_string())
+        result.and(self.core.limit_uplinks(now)).map_err(|reason| reason.to_string())
     }
 
     fn hang_up(&mut self, reason: &str) {
@@ -158,13 +160,16 @@ impl Agent {
         }
     }
 
-    fn serve_bus(&mut self, index: BusIndex) -> Result<(), Parting> {
+    fn serve_bus(&mut self, index: BusIndex) -> Result<(), DisconnectReason> {
         let (core, Served { bus, is_readable, .. }) = (&mut self.core, &mut self.buses[index.0]);
         let mut result = Ok(());
         for _ in 0..ROUNDS_PER_TURN {
             // Read anew for each round, since it decides whether a frame is still fresh.
             let now = clock::now();
-            if *is_readable || bus.next_wake().is_some_and(|due| due <= now) {
+            if *is_readable
+                || bus.next_wake().is_some_and(|due| due <= now)
+                || core.is_echo_overdue(index, now)
+            {
                 *is_readable = bus.read(now, &mut |event| {
                     let (reason, frames) = match event {
                         BusEvent::Frame { frame, time, is_echo } => {
@@ -177,6 +182,9 @@ impl Agent {
                 });
             }
             core.handle_bus_status(index, bus.status(), now);
+            if !*is_readable {
+                core.handle_bus_drained(index, now);
+            }
             if !core.transmit(index, now, |frame| bus.write(frame)) {
                 break;
             }

@@ -11,6 +11,7 @@
 //! ```
 
 pub(crate) mod dbc;
+mod echo;
 mod filter;
 mod frame;
 pub(crate) mod isotp;
@@ -19,6 +20,7 @@ mod notation;
 pub(crate) mod socket;
 mod timestamp;
 
+pub(crate) use echo::take_echoed;
 pub use filter::{Filter, ParseFilterError};
 #[cfg(test)]
 pub(crate) use frame::tests::any_frame;

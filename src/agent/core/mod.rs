@@ -1,35 +1,32 @@
 //! The agent without I/O: what the hub says and what the buses do go in, frames for each come out.
+//!
+//! `Core` only dispatches. Each part owns its state, and is lent the `Connection` when it has something to say.
 
+mod configure;
+mod connection;
 mod credit;
-mod from_bus;
-mod from_hub;
+mod downlink;
 mod transmit;
+mod unconfirmed;
+mod uplink;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use self::credit::Credit;
-use self::transmit::Transmitter;
+use self::configure::Configurations;
+use self::connection::Connection;
+use self::downlink::Downlink;
 pub(crate) use self::transmit::Written;
-use crate::base::Throttle;
+use self::transmit::{Delivery, Injection};
+use self::uplink::Uplink;
 use crate::base::clock::earliest;
-use crate::can::Timestamp;
-use crate::net::dial::{Contact, Parting};
-use crate::net::outbox::{Fate, Scratch};
+use crate::can::{Frame, Timestamp};
+use crate::net::dial::DisconnectReason;
 use crate::net::trust::Fingerprint;
-use crate::net::{Sink, StallWatch};
-use crate::wire::control::{IfconfigReply, InterfaceStatus, Pace, Register, role};
-use crate::wire::extension::{LossCounts, LossReason, PendingLosses, Window};
-use crate::wire::{Channel, FrameBuffer, Text};
-
-const STATUS_PERIOD: Duration = Duration::from_secs(1);
-/// The least time between two loss reports, unless a reliable channel must hear at once.
-const REPORT_PERIOD: Duration = Duration::from_millis(50);
-/// News that will be repeated or merged is not queued behind more than this.
-const QUIET_CONTROL_BYTES: usize = 4096;
-/// A wall clock that has moved this far from the monotonic one has stepped.
-const CLOCK_STEP_MICROS: u64 = 50_000;
-const REGISTER_LIMIT: Duration = Duration::from_secs(10);
+use crate::net::{Arrival, Lane, Sink, StallWatch};
+use crate::wire::control::{Ifconfig, InterfaceStatus, RegisterAck};
+use crate::wire::extension::{LossCounts, LossReason, ReliableUplink};
+use crate::wire::{self, Channel, FrameBuffer, FrameView, Message, ReadBuffer, Route, frame_flag};
 
 /// A bus's place on the command line.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -97,217 +94,279 @@ impl std::fmt::Display for Counters {
     }
 }
 
-struct Bus {
-    status: BusStatus,
-    transmitter: Transmitter,
-    credit: Credit,
-    tx_dropped: u64,
-    /// IFCONFIGs being carried out, and how many of those an earlier connection asked for.
-    configuring: (usize, usize),
-}
-
-/// A bus as one connection sees it.
-#[derive(Debug, Clone, Copy, Default)]
-struct Binding {
-    channel: Channel,
-    /// Whether some reliable channel depends on the uplink.
-    is_reliable: bool,
-    /// Reliable frames that have left the queue since the hub was last told.
-    room_owed: u32,
-    is_paused: bool,
-}
-
-struct Session {
-    contact: Contact,
-    /// One for each bus, once registered.
-    bindings: Vec<Binding>,
-    /// Until then, what the buses do. The hub tells readers that they are online before it tells us.
-    early_frames: Vec<(BusIndex, FrameBuffer, Instant)>,
-    early_losses: Vec<LossCounts>,
-    losses: PendingLosses,
-    report_due: Instant,
-    status_due: Instant,
-    register_by: Instant,
-    /// Both clocks when the hub was last told how they relate.
-    told_clocks: (Instant, Timestamp),
-}
-
 pub(crate) struct Core {
     settings: Settings,
-    buses: Vec<Bus>,
-    session: Option<Session>,
+    connection: Option<Connection>,
+    uplink: Uplink,
+    /// One for each bus.
+    downlinks: Vec<Downlink>,
+    configurations: Configurations,
     stall: StallWatch,
-    counters: Counters,
+    /// Frames from the hub that no bus could carry, or that were for none of ours.
+    invalid_injections: u64,
     actions: VecDeque<Action>,
-    warnings: Throttle,
-    scratch: Scratch,
 }
 
 impl Core {
     /// Every bus is absent until `handle_bus_status` says otherwise.
     pub(crate) fn new(settings: Settings) -> Self {
-        let bus = |_| Bus {
-            status: BusStatus::ABSENT,
-            transmitter: Transmitter::default(),
-            credit: Credit::default(),
-            tx_dropped: 0,
-            configuring: (0, 0),
-        };
+        let names = settings.interfaces.iter().enumerate();
         Self {
-            buses: settings.interfaces.iter().map(bus).collect(),
-            session: None,
+            connection: None,
+            uplink: Uplink::new(settings.interfaces.len(), settings.max_frame_age),
+            downlinks: names.map(|(index, name)| Downlink::new(BusIndex(index), name)).collect(),
+            configurations: Configurations::default(),
             stall: StallWatch::new(settings.max_frame_age),
-            counters: Counters::default(),
+            invalid_injections: 0,
             actions: VecDeque::new(),
-            warnings: Throttle::default(),
-            scratch: Scratch::default(),
             settings,
         }
     }
 
-    pub(crate) fn counters(&self) -> &Counters {
-        &self.counters
+    pub(crate) fn counters(&self) -> Counters {
+        let mut counters = Counters {
+            uplinked: self.uplink.sent,
+            uplink_dropped: self.uplink.dropped,
+            ..Counters::default()
+        };
+        counters.injections_dropped.add(LossReason::Invalid, self.invalid_injections);
+        for downlink in &self.downlinks {
+            counters.written += downlink.written;
+            for reason in LossReason::ALL {
+                counters.injections_dropped.add(reason, downlink.dropped.get(reason));
+            }
+        }
+        counters
     }
 
     pub(crate) fn poll_action(&mut self) -> Option<Action> {
-        self.actions.pop_front()
+        self.actions.pop_front().or_else(|| {
+            let connection = self.connection.as_ref().filter(|connection| !connection.is_extended())?;
+            self.downlinks.iter_mut().enumerate().find_map(|(index, downlink)| {
+                Some(Action::Pause(connection.channel(BusIndex(index))?, downlink.poll_pause()?))
+            })
+        })
     }
 
     pub(crate) fn handle_connected(&mut self, now: Instant) {
-        let mut contact = Contact::new(role::AGENT, "", now);
-        let mut request = Register { agent: Text::new(&self.settings.name), ..Register::default() };
-        for (field, name) in request.interfaces.iter_mut().zip(&self.settings.interfaces) {
-            *field = Text::new(name);
-            request.count += 1;
-        }
-        contact.outbox.send(&request);
-        self.session = Some(Session {
-            contact,
-            bindings: Vec::new(),
-            early_frames: Vec::new(),
-            early_losses: vec![LossCounts::default(); self.buses.len()],
-            losses: PendingLosses::default(),
-            report_due: now,
-            status_due: now + STATUS_PERIOD,
-            register_by: now + REGISTER_LIMIT,
-            told_clocks: (now, Timestamp::default()),
-        });
+        self.connection = Some(Connection::new(&self.settings, now));
     }
 
     /// Nothing that was queued for one connection, in either direction, is replayed on the next.
     pub(crate) fn handle_disconnected(&mut self, now: Instant) {
-        let Some(mut session) = self.session.take() else { return };
-        let unsent: usize = session.contact.outbox.discard(|_| true).iter().map(|(_, frames)| frames).sum();
-        self.counters.uplink_dropped.add(LossReason::Offline, unsent as u64);
-        self.settle_early(session.early_frames, session.early_losses, now);
+        let Some(connection) = self.connection.take() else { return };
+        self.uplink.handle_disconnected(connection, now);
+        self.downlinks.iter_mut().for_each(|downlink| downlink.handle_disconnected(now));
+        self.configurations.handle_disconnected();
         self.actions.retain(|action| matches!(action, Action::Configure(..)));
-        for index in 0..self.buses.len() {
-            let bus = &mut self.buses[index];
-            bus.transmitter.clear(LossReason::Offline);
-            bus.transmitter.forget_origins();
-            bus.configuring.1 = bus.configuring.0;
-            self.settle_injections(BusIndex(index), now);
-            self.buses[index].tx_dropped = 0;
+    }
+
+    /// Handles something that the connection has read into `buffer`. An error ends the connection.
+    pub(crate) fn handle_arrival(
+        &mut self,
+        arrival: Arrival,
+        buffer: &ReadBuffer,
+        now: Instant,
+    ) -> Result<(), DisconnectReason> {
+        self.watch_for_stalls(now);
+        let Some(connection) = &mut self.connection else { return Ok(()) };
+        connection.contact.reset_timeout();
+        match arrival {
+            Arrival::Messages(lane, range) => {
+                for message in wire::messages(buffer.get(range)) {
+                    match (wire::kind(message), lane) {
+                        (FrameView::KIND, _) => self.handle_injection(lane, message, now)?,
+                        (_, Lane::Main) => self.handle_control(message, now)?,
+                        _ => {}
+                    }
+                }
+            }
+            // Our own hub says when the uplink is reliable; with another, the stream's existence does.
+            Arrival::LaneOpened(channel) | Arrival::LaneFinished(channel) => {
+                if let Some(bus) = connection.bus_on(channel).filter(|_| !connection.is_extended()) {
+                    self.uplink.set_reliable(bus, matches!(arrival, Arrival::LaneOpened(_)), connection, now);
+                }
+            }
+            Arrival::Gap(channel, frames) => match connection.bus_on(channel) {
+                Some(bus) => self.downlinks[bus.0].handle_gap(frames.into(), connection),
+                None => self.invalid_injections += u64::from(frames),
+            },
         }
+        Ok(())
+    }
+
+    fn handle_control(&mut self, message: &[u8], now: Instant) -> Result<(), DisconnectReason> {
+        let Some(connection) = &mut self.connection else { return Ok(()) };
+        match wire::kind(message) {
+            RegisterAck::KIND if !connection.is_registered() => {
+                connection.handle_register_ack(&RegisterAck::decode(message)?, &self.settings)?;
+                self.uplink.release_early(Some(connection), now);
+                self.downlinks.iter().for_each(|downlink| downlink.report_state(connection));
+                self.report_paces();
+                self.actions.push_back(Action::Registered);
+            }
+            Ifconfig::KIND => {
+                let request = Ifconfig::decode(message)?;
+                let work =
+                    self.configurations.handle_request(&request, &self.settings.interfaces, connection);
+                self.actions.extend(work.map(|(bus, operation)| Action::Configure(bus, operation)));
+            }
+            ReliableUplink::KIND => {
+                let request = ReliableUplink::decode(message)?;
+                if request.on != 0 {
+                    connection.send(&request);
+                }
+                if let Some(bus) = connection.bus_on(request.channel) {
+                    self.uplink.set_reliable(bus, request.on != 0, connection, now);
+                }
+            }
+            _ => connection.contact.handle(message, now)?,
+        }
+        Ok(())
+    }
+
+    fn handle_injection(&mut self, lane: Lane, message: &[u8], now: Instant) -> Result<(), DisconnectReason> {
+        let Some(connection) = &mut self.connection else { return Ok(()) };
+        let frame = FrameView::parse(message).ok().filter(|frame| !frame.is_error());
+        let Some((frame, bus)) = frame.and_then(|frame| Some((frame, connection.bus_on(frame.channel())?)))
+        else {
+            self.invalid_injections += 1;
+            return Ok(());
+        };
+        let has_flag = |flag| connection.is_extended() && frame.has_flag(flag);
+        let age = if has_flag(frame_flag::STAMPED) {
+            connection.contact.clock.age(frame.timestamp(), now)
+        } else if has_flag(frame_flag::RELIABLE) || matches!(lane, Lane::Reliable(_)) {
+            None
+        } else {
+            Some(self.stall.backlog(now))
+        };
+        let life = age.map(|age| self.settings.max_frame_age.checked_sub(age));
+        let delivery = life
+            .map_or(Delivery::Reliable, |life| Delivery::Lossy { expires: now + life.unwrap_or_default() });
+        let injection = Injection { frame: frame.to_frame(), route: frame.route(), delivery };
+        let downlink = &mut self.downlinks[bus.0];
+        if life.is_some_and(|life| life.is_none()) {
+            downlink.refuse(&injection, LossReason::Stale, connection, now);
+            return Ok(());
+        }
+        downlink.push(injection, connection, now)
+    }
+
+    /// A frame was on a bus. An echo is the kernel's confirmation of one that we wrote.
+    pub(crate) fn handle_bus_frame(
+        &mut self,
+        bus: BusIndex,
+        frame: &Frame,
+        time: Timestamp,
+        is_echo: bool,
+        now: Instant,
+    ) {
+        let route = if is_echo { self.downlinks[bus.0].confirm(frame, now) } else { Route::default() };
+        let message = FrameBuffer::new(frame).timestamp(time.as_micros()).route(route);
+        self.uplink.push(bus, message, now, self.connection.as_mut());
+    }
+
+    /// Frames were on a bus and cannot be passed on.
+    pub(crate) fn handle_bus_loss(
+        &mut self,
+        bus: BusIndex,
+        reason: LossReason,
+        frames: u64,
+        now: Instant,
+    ) -> Result<(), DisconnectReason> {
+        self.uplink.lose(bus, reason, frames, self.connection.as_mut(), now)
+    }
+
+    /// Whether `handle_bus_drained` would count a frame as lost. The driver reads the bus once more first.
+    pub(crate) fn is_echo_overdue(&self, bus: BusIndex, now: Instant) -> bool {
+        self.downlinks[bus.0].echo_deadline().is_some_and(|deadline| now >= deadline)
+    }
+
+    /// All that the bus did before `now` has been read, so an echo that is missing is not just unread.
+    pub(crate) fn handle_bus_drained(&mut self, bus: BusIndex, now: Instant) {
+        self.downlinks[bus.0].expire_unconfirmed(self.connection.as_mut(), now);
+    }
+
+    pub(crate) fn handle_bus_status(&mut self, bus: BusIndex, status: BusStatus, now: Instant) {
+        let old = self.downlinks[bus.0].status();
+        if old != status {
+            self.downlinks[bus.0].set_status(status, self.connection.as_mut(), now);
+        }
+        if old.bitrate != status.bitrate {
+            self.report_paces();
+        }
+    }
+
+    /// Offers `write` a bus's waiting frames, in order and only while they are fresh. Tells whether it took any.
+    pub(crate) fn transmit(
+        &mut self,
+        bus: BusIndex,
+        now: Instant,
+        write: impl FnMut(&Frame) -> Written,
+    ) -> bool {
+        self.downlinks[bus.0].transmit(self.connection.as_mut(), now, write)
     }
 
     /// The oldest `Action::Configure` of a bus is done.
-    pub(crate) fn handle_configured(&mut self, BusIndex(index): BusIndex, succeeded: bool) {
-        let (running, orphaned) = &mut self.buses[index].configuring;
-        *running = running.saturating_sub(1);
-        if *orphaned > 0 {
-            *orphaned -= 1;
-        } else if let Some(session) = &mut self.session {
-            let status = if succeeded { IfconfigReply::OK } else { IfconfigReply::FAILED };
-            let interface = Text::new(&self.settings.interfaces[index]);
-            session.contact.outbox.send(&IfconfigReply { interface, status, reserved: [0; 3] });
-        }
+    pub(crate) fn handle_configured(&mut self, bus: BusIndex, succeeded: bool) {
+        self.configurations.handle_done(bus, succeeded, self.connection.as_mut());
     }
 
-    /// When `handle_timeouts`, `transmit` or `flush` next has work.
+    /// When `handle_timeouts`, `handle_bus_drained`, `transmit` or `flush` next has work.
     pub(crate) fn next_wake(&self, now: Instant) -> Option<Instant> {
-        let session = self.session.as_ref()?;
-        // A report that is overdue was made after the last flush, or waits for room.
-        let report = Some(session.report_due)
-            .filter(|_| !session.losses.is_empty())
-            .map(|due| if due > now { due } else { now + REPORT_PERIOD });
-        let buses = self.buses.iter().map(|bus| bus.transmitter.next_wake(now));
-        earliest(buses.chain([Some(session.status_due), report, self.stall.next_wake()]))
+        let connection = self.connection.as_ref().and_then(|connection| connection.next_wake(now));
+        let downlinks = self.downlinks.iter().map(|downlink| downlink.next_wake(now));
+        earliest(downlinks.chain([connection, connection.and(self.stall.next_wake())]))
     }
 
     /// Call on every turn, after reading.
-    pub(crate) fn handle_timeouts(&mut self, now: Instant, wall_time: Timestamp) -> Result<(), Parting> {
+    pub(crate) fn handle_timeouts(
+        &mut self,
+        now: Instant,
+        wall_time: Timestamp,
+    ) -> Result<(), DisconnectReason> {
         self.watch_for_stalls(now);
-        let Some(session) = &mut self.session else { return Ok(()) };
-        let (told_at, told_wall_time) = session.told_clocks;
-        let expected = told_wall_time
-            .as_micros()
-            .saturating_add(now.saturating_duration_since(told_at).as_micros() as u64);
-        let has_stepped =
-            session.contact.is_extended() && expected.abs_diff(wall_time.as_micros()) > CLOCK_STEP_MICROS;
-        let is_due = now >= session.status_due;
-        if is_due || has_stepped {
-            session.told_clocks = (now, wall_time);
-            session.contact.ask(Some(wall_time.as_micros()), now);
+        if let Some(connection) = &mut self.connection
+            && connection.handle_timeouts(now, wall_time)?
+        {
+            self.report_paces();
         }
-        if !is_due {
-            return Ok(());
-        }
-        if session.bindings.is_empty() && now >= session.register_by {
-            return Err(Parting::Silent);
-        }
-        session.contact.check(now)?;
-        session.status_due = now + STATUS_PERIOD;
-        self.report_paces();
         Ok(())
     }
 
     /// Our own hub stamps its injections, so only with another must our own stalls be noticed.
     fn watch_for_stalls(&mut self, now: Instant) {
-        match &self.session {
-            Some(session) if !session.contact.is_extended() => self.stall.observe(now),
+        match &self.connection {
+            Some(connection) if !connection.is_extended() => self.stall.observe(now),
             _ => self.stall.rest(),
         }
     }
 
     fn report_paces(&mut self) {
-        let Some(session) = self.session.as_mut().filter(|session| !session.bindings.is_empty()) else {
+        let Some(connection) = self.connection.as_mut().filter(|connection| connection.is_registered())
+        else {
             return;
         };
-        let paces = self.buses.iter_mut().zip(&session.bindings).map(|(bus, binding)| {
-            let rate = self.settings.pace_rate.unwrap_or(bus.status.bitrate);
-            let (credit, tx_dropped) = (bus.credit.settle(rate).into(), bus.tx_dropped.into());
-            Pace { channel: binding.channel, rate: rate.into(), credit, tx_dropped, ..Pace::default() }
+        let paces = self.downlinks.iter_mut().enumerate().filter_map(|(index, downlink)| {
+            Some(downlink.pace(connection.channel(BusIndex(index))?, self.settings.pace_rate))
         });
         let status = InterfaceStatus::new(paces);
-        if session.contact.outbox.control().len() < QUIET_CONTROL_BYTES {
-            session.contact.outbox.send(&status);
+        if connection.has_room() {
+            connection.send(&status);
         }
     }
 
     /// Gives the connection all that it takes of what waits.
     pub(crate) fn flush(&mut self, sink: &mut dyn Sink, now: Instant) {
-        let Some(session) = &mut self.session else { return };
-        let outbox = &mut session.contact.outbox;
-        if !session.losses.is_empty()
-            && now >= session.report_due
-            && outbox.control().len() < QUIET_CONTROL_BYTES
-        {
-            session.losses.encode_all(outbox.control());
-            session.report_due = now + REPORT_PERIOD;
-        }
-        for binding in session.bindings.iter_mut().filter(|binding| binding.room_owed >= Window::FRAMES / 4) {
-            let frames = std::mem::take(&mut binding.room_owed).into();
-            outbox.send(&Window { channel: binding.channel, reserved: [0; 3], frames });
-        }
-        let mut lost = Vec::new();
-        outbox.flush(sink, &mut self.scratch, now, |flow, fate, frames| match fate {
-            Fate::Sent => self.counters.uplinked += frames as u64,
-            Fate::Stale => lost.push((flow, LossReason::Stale, frames)),
-            Fate::OverBudget => lost.push((flow, LossReason::AgentBacklog, frames)),
-        });
-        for (flow, reason, frames) in lost {
-            self.lose_uplink(flow, reason, frames as u64, now);
-        }
+        let Some(connection) = &mut self.connection else { return };
+        connection.queue_loss_reports(now);
+        self.downlinks.iter_mut().for_each(|downlink| downlink.grant_window(connection));
+        self.uplink.flush(connection, sink, now);
+    }
+
+    /// Empties reliable uplinks that have outgrown their bound. Call after each flush.
+    pub(crate) fn limit_uplinks(&mut self, now: Instant) -> Result<(), DisconnectReason> {
+        self.connection.as_mut().map_or(Ok(()), |connection| self.uplink.limit(connection, now))
     }
 }

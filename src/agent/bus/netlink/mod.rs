@@ -12,7 +12,7 @@ use socketcan::CanInterface;
 use socketcan::nl::{CanState, Mtu};
 
 use crate::agent::core::{BusIndex, BusStatus, Operation};
-use crate::base::{Crew, Throttle, clock};
+use crate::base::{ThreadGroup, Throttle, clock};
 
 const PROBE_PERIOD: Duration = Duration::from_millis(500);
 /// More than the core lets wait for all its buses.
@@ -40,11 +40,11 @@ impl Netlink {
     pub(in crate::agent) fn start(
         interfaces: Vec<(BusIndex, String)>,
         waker: Arc<mio::Waker>,
-        crew: &Crew,
+        threads: &ThreadGroup,
     ) -> io::Result<Self> {
         let ((requests, inbox), (outbox, reports)) =
             (crossbeam_channel::bounded(QUEUE_SLOTS), crossbeam_channel::bounded(QUEUE_SLOTS));
-        crew.spawn("netlink", move || {
+        threads.spawn("netlink", move || {
             let mut due = Instant::now() + PROBE_PERIOD;
             loop {
                 let done = match inbox.recv_deadline(due) {

@@ -1,0 +1,164 @@
+//! One connection to the hub: registering, the channel of each bus, and what is due every second.
+
+use std::time::{Duration, Instant};
+
+use super::{BusIndex, Settings};
+use crate::base::clock::earliest;
+use crate::base::shell_word;
+use crate::can::Timestamp;
+use crate::net::dial::{Contact, DisconnectReason};
+use crate::wire::control::{Register, RegisterAck, RegisterStatus, Role};
+use crate::wire::extension::{LossReport, PendingLosses};
+use crate::wire::{Channel, Malformed, Message, QUIET_CONTROL_BYTES, Text};
+
+const STATUS_PERIOD: Duration = Duration::from_secs(1);
+/// A wall clock that has moved this far from the monotonic one has stepped.
+const CLOCK_STEP_MICROS: u64 = 50_000;
+const REGISTER_LIMIT: Duration = Duration::from_secs(10);
+
+/// Both clocks at one moment.
+#[derive(Debug, Clone, Copy)]
+struct Clocks {
+    monotonic: Instant,
+    wall: Timestamp,
+}
+
+impl Clocks {
+    fn has_stepped_since(self, earlier: Self) -> bool {
+        let elapsed = self.monotonic.saturating_duration_since(earlier.monotonic).as_micros() as u64;
+        earlier.wall.as_micros().saturating_add(elapsed).abs_diff(self.wall.as_micros()) > CLOCK_STEP_MICROS
+    }
+}
+
+pub(super) struct Connection {
+    pub contact: Contact,
+    /// One for each bus, once the hub has accepted us.
+    channels: Vec<Channel>,
+    losses: PendingLosses,
+    register_by: Instant,
+    status_due: Instant,
+    /// When the hub was last told how they relate.
+    told_clocks: Clocks,
+}
+
+impl Connection {
+    /// Queues HELLO and REGISTER.
+    pub(super) fn new(settings: &Settings, now: Instant) -> Self {
+        let mut contact = Contact::new(Role::Agent.into(), "", now);
+        let mut request = Register { agent: Text::new(&settings.name), ..Register::default() };
+        for (field, name) in request.interfaces.iter_mut().zip(&settings.interfaces) {
+            *field = Text::new(name);
+            request.count += 1;
+        }
+        contact.outbox.send(&request);
+        Self {
+            contact,
+            channels: Vec::new(),
+            losses: PendingLosses::default(),
+            register_by: now + REGISTER_LIMIT,
+            status_due: now + STATUS_PERIOD,
+            told_clocks: Clocks { monotonic: now, wall: Timestamp::default() },
+        }
+    }
+
+    pub(super) fn handle_register_ack(
+        &mut self,
+        ack: &RegisterAck,
+        settings: &Settings,
+    ) -> Result<(), DisconnectReason> {
+        let status = RegisterStatus::from_code(ack.status);
+        if status != Some(RegisterStatus::Ok) {
+            return Err(DisconnectReason::Other(explain_refusal(status, settings)));
+        }
+        let channels = &ack.channels[..settings.interfaces.len()];
+        let has_twins =
+            channels.iter().enumerate().any(|(index, channel)| channels[..index].contains(channel));
+        if usize::from(ack.count) != channels.len() || has_twins {
+            return Err(Malformed { kind: RegisterAck::KIND, reason: "wrong channels" }.into());
+        }
+        self.channels = channels.to_vec();
+        Ok(())
+    }
+
+    pub(super) fn is_registered(&self) -> bool {
+        !self.channels.is_empty()
+    }
+
+    /// Whether the hub is one of ours.
+    pub(super) fn is_extended(&self) -> bool {
+        self.contact.is_extended()
+    }
+
+    /// None until the hub has accepted us.
+    pub(super) fn channel(&self, bus: BusIndex) -> Option<Channel> {
+        self.channels.get(bus.0).copied()
+    }
+
+    pub(super) fn bus_on(&self, channel: Channel) -> Option<BusIndex> {
+        self.channels.iter().position(|&other| other == channel).map(BusIndex)
+    }
+
+    pub(super) fn send(&mut self, message: &impl Message) {
+        self.contact.outbox.send(message);
+    }
+
+    /// Whether so few control messages wait that news which will be repeated anyway is worth queueing.
+    pub(super) fn has_room(&mut self) -> bool {
+        self.contact.outbox.control().len() < QUIET_CONTROL_BYTES
+    }
+
+    /// Only our own hub can be told.
+    pub(super) fn report_loss(&mut self, report: LossReport) {
+        if self.is_extended() {
+            self.losses.add(report);
+        }
+    }
+
+    pub(super) fn queue_loss_reports(&mut self, now: Instant) {
+        self.losses.encode_due(self.contact.outbox.control(), now);
+    }
+
+    /// Keeps the hub's idea of our clocks true, and checks that it answers. Tells whether a status is due.
+    pub(super) fn handle_timeouts(
+        &mut self,
+        now: Instant,
+        wall_time: Timestamp,
+    ) -> Result<bool, DisconnectReason> {
+        let (clocks, is_due) = (Clocks { monotonic: now, wall: wall_time }, now >= self.status_due);
+        if is_due || self.is_extended() && clocks.has_stepped_since(self.told_clocks) {
+            self.told_clocks = clocks;
+            self.contact.ask(Some(wall_time.as_micros()), now);
+        }
+        if is_due {
+            if !self.is_registered() && now >= self.register_by {
+                return Err(DisconnectReason::Silent);
+            }
+            self.contact.check(now)?;
+            self.status_due = now + STATUS_PERIOD;
+        }
+        Ok(is_due)
+    }
+
+    pub(super) fn next_wake(&self, now: Instant) -> Option<Instant> {
+        earliest([Some(self.status_due), self.losses.next_wake(now)])
+    }
+}
+
+fn explain_refusal(status: Option<RegisterStatus>, settings: &Settings) -> String {
+    let name = &settings.name;
+    let fingerprint = settings.fingerprint.map(|fingerprint| fingerprint.to_string()).unwrap_or_default();
+    let command = format!("run on the hub: canhub admin pins add {} {fingerprint}", shell_word(name));
+    match status {
+        Some(RegisterStatus::IdentityMismatch) => {
+            format!(
+                "the name {name} is pinned to another key; choose another --name, or to take it over, {command}"
+            )
+        }
+        Some(RegisterStatus::UnknownAgent) => {
+            format!("the hub admits only known agents; to admit this one, {command}")
+        }
+        _ => format!(
+            "the hub refuses the name {name}; if another agent has it, choose another --name, else see the hub's log"
+        ),
+    }
+}
