@@ -10,6 +10,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+pub(crate) mod block;
 pub(crate) mod dbc;
 mod echo;
 mod filter;
@@ -18,6 +19,7 @@ pub(crate) mod isotp;
 pub(crate) mod log;
 mod notation;
 pub(crate) mod socket;
+pub(crate) mod thin;
 mod timestamp;
 
 pub(crate) use echo::take_echoed;
