@@ -4,11 +4,12 @@
 # The guest sees this machine's files, and has no network but its own loopback. Its buses are
 #   vcan0, vcan1   virtual, with CAN FD
 #   can0, can1     emulated SJA1000 controllers on one wire, at 500 kbit/s
+# It also has ISO-TP sockets, netem, slcan, and the peak_usb and gs_usb drivers for adapters that a test plays over USB/IP.
 source "$(dirname "$0")/setup.sh"
 
 [[ $(uname -m) == x86_64 ]] || fail "the CAN kernel is set up for x86-64 only"
 need_packages qemu-system-x86 busybox-static cpio iproute2 kmod xz-utils zstd
-modules=(virtio_pci 9pnet_virtio 9p can-raw vcan kvaser_pci sch_tbf)
+modules=(virtio_pci 9pnet_virtio 9p can-raw can-isotp vcan kvaser_pci sch_tbf sch_netem slcan vhci-hcd peak_usb gs_usb)
 guest=${XDG_CACHE_HOME:-$HOME/.cache}/canhub/guest-$(cksum <scripts/with-can.sh | cut -d " " -f 1)
 
 # The packages that hold the current kernel and its modules, which distributions split in their own ways.
