@@ -37,6 +37,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     #[cfg(feature = "full")]
     ("intel-hex", gateway::nocan::intel_hex::fuzz),
     ("isotp", can::isotp::fuzz),
+    ("j1939", can::j1939::fuzz),
     ("known-hubs", net::trust::fuzz),
     #[cfg(feature = "full")]
     ("liquidcan", gateway::liquidcan::message::fuzz),

@@ -11,11 +11,12 @@
 //! ```
 
 pub(crate) mod block;
-pub(crate) mod dbc;
+pub mod dbc;
 mod echo;
 mod filter;
 mod frame;
 pub(crate) mod isotp;
+pub mod j1939;
 pub(crate) mod log;
 mod notation;
 pub(crate) mod socket;

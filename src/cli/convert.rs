@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::base::Printable;
+use crate::can::dbc::{Decoder, Encoding};
 use crate::can::log::{Error, Format, Reader, Record};
 use crate::cli::Outcome;
 use crate::cli::output::Printer;
@@ -25,9 +26,15 @@ pub(super) struct Convert {
     /// text (default), log (as candump -L) or json
     #[argh(option, default = "Format::Text", arg_name = "FORMAT")]
     format: Format,
-    /// add the signals that this DBC file describes
+    /// decode signals with this DBC file; repeat it for more
     #[argh(option, arg_name = "FILE")]
-    dbc: Option<PathBuf>,
+    dbc: Vec<PathBuf>,
+    /// the encoding of the DBC files, such as gbk or shift_jis (default: utf-8, or else windows-1252)
+    #[argh(option, arg_name = "NAME")]
+    dbc_encoding: Option<Encoding>,
+    /// take extended ids as J1939, although no DBC file says so
+    #[argh(switch)]
+    j1939: bool,
     /// keep only the frames of this interface of the log
     #[argh(option, arg_name = "NAME")]
     interface: Option<String>,
@@ -38,7 +45,8 @@ pub(super) struct Convert {
 
 impl Convert {
     pub(super) fn run(self) -> Outcome {
-        let mut printer = Printer::new(self.format, self.dbc.as_deref())?;
+        let mut printer =
+            Printer::new(self.format, Decoder::for_files(&self.dbc, self.dbc_encoding, self.j1939)?)?;
         let mut selection = Selection::new(self.interface);
         let mut reader = Reader::open(&self.file)?;
         // A pipe may be live, and then no frame should wait for the next.
@@ -60,6 +68,7 @@ impl Convert {
             }
         }
         printer.flush()?;
+        printer.decoder().inspect(|decoder| decoder.warn_of_incomplete());
         if reader.events() > 0 {
             log::info!("left out {} lines of status, statistics and other events", reader.events());
         }

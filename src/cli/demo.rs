@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use super::Outcome;
-use super::client::dump::{Limit, dump};
+use super::client::dump::{Buses, Limit, dump};
 use super::options::seconds;
 use super::output::Printer;
 use crate::agent::{self, Agent, VEHICLE_DBC};
 use crate::base::{Stop, ThreadGroup, clock};
-use crate::can::dbc::Database;
+use crate::can::dbc::{Database, Decoder};
 use crate::can::log::Format;
 use crate::client::{OpenOptions, Options, Session};
 use crate::hub::{self, Hub, Parts, RouterCpu, Store, Threading};
@@ -78,9 +78,10 @@ impl Demo {
         })?;
         while session.next_event().is_some() {}
         let printer =
-            Printer::with_database(Format::Text, Some(Database::parse("vehicle.dbc", VEHICLE_DBC)?));
+            Printer::new(Format::Text, Some(Decoder::new(Database::parse("vehicle.dbc", VEHICLE_DBC)?)))?;
         let limit =
             Limit { frames: None, until: (!self.seconds.is_zero()).then(|| clock::now() + self.seconds) };
-        dump(&mut session, channel, printer, limit, stop)
+        let buses = Buses::one(&session, channel);
+        dump(&mut session, buses, printer, limit, stop)
     }
 }

@@ -7,6 +7,33 @@ use std::path::Path;
 pub(super) const UPSTREAM_NAMES: [(&str, &str); 4] =
     [("can-hub", "hub"), ("can-hub-agent", "agent"), ("can-hub-client", "client"), ("can-hub-cli", "admin")];
 
+/// The options of `client` and `admin`, which are good after their commands too. So no command may have one of
+/// the same name.
+const CLIENT_FLAGS: [Flag; 7] = [
+    option("--connect"),
+    option("--state-dir"),
+    option("--name"),
+    option("--hub-fingerprint"),
+    switch("--reliable"),
+    switch("--no-echo"),
+    switch("--show-identity"),
+];
+const ADMIN_FLAGS: [Flag; 2] = [option("--connect"), switch("--json")];
+
+struct Flag {
+    name: &'static str,
+    /// With its value.
+    words: usize,
+}
+
+const fn option(name: &'static str) -> Flag {
+    Flag { name, words: 2 }
+}
+
+const fn switch(name: &'static str) -> Flag {
+    Flag { name, words: 1 }
+}
+
 /// The arguments after the program's name, in the one spelling that the parser takes.
 ///
 /// An upstream program name becomes its command, `--flag=value` becomes two words, `-h` becomes
@@ -36,28 +63,31 @@ pub(super) fn normalise(arguments: impl IntoIterator<Item = OsString>) -> Result
         }
     }
 
-    if take(&mut words, "--version", 1).is_some() {
+    if !take(&mut words, &[switch("--version")]).is_empty() {
         return Ok(vec!["--version".to_owned()]);
     }
-    let log_level = take(&mut words, "--log-level", 2);
-    let anywhere: &[&str] = match words.first().map(String::as_str) {
-        Some("client") => &["--reliable", "--no-echo"],
-        Some("admin") => &["--json"],
+    let log_level = take(&mut words, &[option("--log-level")]);
+    let anywhere: &[Flag] = match words.first().map(String::as_str) {
+        Some("client") => &CLIENT_FLAGS,
+        Some("admin") => &ADMIN_FLAGS,
         _ => &[],
     };
-    for switch in anywhere {
-        if let Some(taken) = take(&mut words, switch, 1) {
-            words.splice(1..1, taken);
-        }
-    }
-    words.splice(0..0, log_level.unwrap_or_default());
+    let taken = take(&mut words, anywhere);
+    words.splice(words.len().min(1)..words.len().min(1), taken);
+    words.splice(0..0, log_level);
     Ok(words)
 }
 
-/// Removes `flag` and what belongs to it, `length` words in all.
-fn take(words: &mut Vec<String>, flag: &str, length: usize) -> Option<Vec<String>> {
-    let start = words.iter().take_while(|word| *word != "--").position(|word| word == flag)?;
-    (start + length <= words.len()).then(|| words.drain(start..start + length).collect())
+/// Removes each of `flags` and its value, and gives them in their order.
+fn take(words: &mut Vec<String>, flags: &[Flag]) -> Vec<String> {
+    let (mut taken, mut at) = (Vec::new(), 0);
+    while let Some(word) = words.get(at).filter(|word| *word != "--") {
+        match flags.iter().find(|flag| flag.name == word) {
+            Some(flag) if at + flag.words <= words.len() => taken.extend(words.drain(at..at + flag.words)),
+            _ => at += 1,
+        }
+    }
+    taken
 }
 
 #[cfg(test)]
@@ -70,6 +100,12 @@ mod tests {
             ("/usr/bin/can-hub-cli peers --json", "admin --json peers"),
             ("can-hub --listen=tcp://1 --log-level debug", "--log-level debug hub --listen tcp://1"),
             ("canhub client send a/b 123# --reliable", "client --reliable send a/b 123#"),
+            (
+                "canhub client --connect a dump x/y --connect=b 123 --name --reliable -- --name",
+                "client --connect a --connect b --name --reliable dump x/y 123 -- --name",
+            ),
+            ("canhub client list --connect", "client list --connect"),
+            ("canhub", ""),
             ("canhub agent -h can0=sim", "agent --help can0=sim"),
             ("canhub convert -- --log-level=x", "convert -- --log-level=x"),
             ("can-hub-agent --version", "--version"),

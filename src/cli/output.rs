@@ -3,11 +3,10 @@
 use std::error::Error;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::path::Path;
 
 use nix::poll::{PollFd, PollFlags};
 
-use crate::can::dbc::Database;
+use crate::can::dbc::Decoder;
 use crate::can::log::{Format, Line};
 use crate::can::{Frame, Timestamp};
 
@@ -17,20 +16,26 @@ const BATCH_BYTES: usize = 32 << 10;
 /// Prints frames in batches of whole lines. Call `flush` before waiting for more, and at the end.
 pub(super) struct Printer {
     format: Format,
-    database: Option<Database>,
+    decoder: Option<Decoder>,
+    shows_interfaces: bool,
     batch: Vec<u8>,
 }
 
 impl Printer {
-    pub(super) fn new(format: Format, dbc: Option<&Path>) -> Result<Self, Box<dyn Error>> {
-        if format == Format::Log && dbc.is_some() {
+    pub(super) fn new(format: Format, decoder: Option<Decoder>) -> Result<Self, Box<dyn Error>> {
+        if format == Format::Log && decoder.is_some() {
             return Err("the log format has no room for signals; use --dbc with --format text or json".into());
         }
-        Ok(Self::with_database(format, dbc.map(Database::load).transpose()?))
+        Ok(Self { format, decoder, shows_interfaces: false, batch: Vec::with_capacity(2 * BATCH_BYTES) })
     }
 
-    pub(super) fn with_database(format: Format, database: Option<Database>) -> Self {
-        Self { format, database, batch: Vec::with_capacity(2 * BATCH_BYTES) }
+    /// For frames of several buses, which the text format does not tell apart by itself.
+    pub(super) fn show_interfaces(&mut self) {
+        self.shows_interfaces = self.format == Format::Text;
+    }
+
+    pub(super) fn decoder(&mut self) -> Option<&mut Decoder> {
+        self.decoder.as_mut()
     }
 
     /// `interface` is `agent/interface`, a bare name, or empty if unknown.
@@ -46,9 +51,14 @@ impl Printer {
 
     /// Like `print`, for a caller that flushes by itself once the printer `is_full`.
     pub(super) fn queue(&mut self, time: impl Into<Option<Timestamp>>, interface: &str, frame: &Frame) {
-        let decoded = self.database.as_ref().and_then(|database| database.decode(frame));
-        Line { time: time.into(), interface, frame, decoded: decoded.as_ref() }
-            .write(self.format, &mut self.batch);
+        let time = time.into();
+        let decoded = self.decoder.as_mut().and_then(|decoder| decoder.decode(interface, time, frame));
+        let mut line = Line { time, interface, frame, decoded: decoded.as_ref() };
+        if self.shows_interfaces {
+            let stamp = line.time.take().map(|time| format!("({time}) ")).unwrap_or_default();
+            self.batch.extend([&stamp, interface, " "].iter().flat_map(|piece| piece.as_bytes()));
+        }
+        line.write(self.format, &mut self.batch);
     }
 
     pub(super) fn is_full(&self) -> bool {

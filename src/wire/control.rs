@@ -128,9 +128,11 @@ message!(
 );
 layout!(WireFilter, 8, { id: U32, mask: U32 });
 
+/// The wire has no inverted filter. One passes everything here, and the receiver of the frames must apply it.
 impl From<&Filter> for WireFilter {
     fn from(filter: &Filter) -> Self {
-        Self { id: filter.id().into(), mask: filter.mask().into() }
+        let mask = if filter.is_inverted() { 0 } else { filter.mask() };
+        Self { id: filter.id().into(), mask: mask.into() }
     }
 }
 
@@ -142,7 +144,9 @@ impl From<&WireFilter> for Filter {
 
 impl Subscribe {
     pub(crate) fn encode_with(channel: Channel, filters: &[Filter], out: &mut Vec<u8>) {
-        let filters: Vec<WireFilter> = filters.iter().map(WireFilter::from).collect();
+        let plain = Filter::without_inversion(filters, MAX_FILTERS);
+        let filters: Vec<WireFilter> =
+            plain.as_deref().unwrap_or(filters).iter().map(WireFilter::from).collect();
         let head = Self { channel, count: filters.len() as u8, reserved: [0; 2] };
         super::encode(Self::KIND, 0, &[head.as_bytes(), filters.as_bytes()], out);
     }

@@ -7,7 +7,6 @@ use super::Record;
 use super::error::Cause;
 use super::write::{Line, hex_digits};
 use crate::base::Printable;
-use crate::can::dbc::Decoded;
 use crate::can::{Frame, FrameError, Id, Kind, Timestamp};
 
 impl Serialize for Line<'_> {
@@ -32,19 +31,7 @@ impl Serialize for Line<'_> {
         if !self.interface.is_empty() {
             object.serialize_entry("interface", self.interface)?;
         }
-        if let Some(decoded) = self.decoded {
-            object.serialize_entry("message", decoded.message)?;
-            object.serialize_entry("signals", &Signals(decoded))?;
-        }
         object.end()
-    }
-}
-
-struct Signals<'a>(&'a Decoded<'a>);
-
-impl Serialize for Signals<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.0.signals.iter().map(|signal| (signal.name, signal)))
     }
 }
 

@@ -48,7 +48,7 @@ impl Line<'_> {
         let written = match format {
             Format::Text => self.write_text(out),
             Format::Log => self.write_log(out),
-            Format::Json => serde_json::to_writer(&mut *out, self).map_err(io::Error::from),
+            Format::Json => self.write_json(out),
         };
         written.expect("writing to memory cannot fail");
         out.push(b'\n');
@@ -75,7 +75,18 @@ impl Line<'_> {
             (frame.error_passive(), " ESI"),
         ];
         marks.iter().filter(|(applies, _)| *applies).for_each(|(_, mark)| out.extend(mark.as_bytes()));
-        self.decoded.map_or(Ok(()), |decoded| write!(out, "  # {decoded}"))
+        self.decoded.inspect(|decoded| decoded.write_text(out));
+        Ok(())
+    }
+
+    fn write_json(&self, out: &mut Vec<u8>) -> io::Result<()> {
+        serde_json::to_writer(&mut *out, self)?;
+        if let Some(decoded) = self.decoded {
+            out.pop();
+            decoded.write_json(out);
+            out.push(b'}');
+        }
+        Ok(())
     }
 
     /// Other tools need all three columns, and an interface that is one short word.

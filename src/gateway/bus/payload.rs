@@ -46,11 +46,6 @@ impl Payload {
         Self(Content::Json(Rc::new(Deferred { value, encoded: OnceCell::new() })))
     }
 
-    /// A borrowed value, encoded at once.
-    pub(crate) fn encoded(value: &impl Serialize) -> Self {
-        Self::bytes(&encode(value))
-    }
-
     /// Bytes from outside, which may or may not be JSON.
     pub(crate) fn bytes(bytes: &[u8]) -> Self {
         Self(Content::Bytes(bytes.into()))

@@ -1,5 +1,6 @@
 //! A hub's CAN bus on the topic bus: its frames, its signals, and a call that sends.
 
+mod signals;
 mod topics;
 
 use std::path::{Path, PathBuf};
@@ -10,7 +11,7 @@ use topics::Topics;
 use super::bus::CallError;
 use super::{Counters, Edge, KeyError, Ready, Setup};
 use crate::base::{Throttle, clock};
-use crate::can::dbc::Database;
+use crate::can::dbc::Decoder;
 use crate::client::{BusName, ChannelId, Direction, Error, Event, OpenOptions, Session};
 
 const MESSAGES_PER_TURN: usize = 2048;
@@ -22,11 +23,21 @@ const REOPEN_AFTER: Duration = Duration::from_secs(2);
 #[serde(deny_unknown_fields)]
 pub(super) struct Config {
     bus: String,
-    dbc: Option<PathBuf>,
+    dbc: Option<Files>,
+    dbc_encoding: Option<String>,
+    #[serde(default)]
+    j1939: bool,
     #[serde(default)]
     writable: bool,
     #[serde(default)]
     reliable: bool,
+}
+
+#[derive(serde::Deserialize)]
+#[serde(untagged, expecting = "give a file's path in quotes, or a list of them")]
+enum Files {
+    One(PathBuf),
+    Several(Vec<PathBuf>),
 }
 
 impl Config {
@@ -41,7 +52,7 @@ impl Config {
             return Err(KeyError::new("reliable", problem));
         }
         self.bus()?;
-        self.database(folder).map(drop)
+        self.decoder(folder).map(drop)
     }
 
     pub(super) fn start(&self, setup: &Setup) -> Result<CanEdge, KeyError> {
@@ -50,7 +61,7 @@ impl Config {
             .register(setup.poller.registry(), setup.poller.token(0))
             .map_err(|error| KeyError::new("bus", error))?;
         Ok(CanEdge {
-            topics: Topics::new(setup.bus.port(), &bus, self.database(setup.folder)?, self.writable),
+            topics: Topics::new(setup.bus.port(), &bus, self.decoder(setup.folder)?, self.writable),
             bus,
             session,
             // Writing is not demanded, so that a client with only the right to read still reads.
@@ -68,9 +79,15 @@ impl Config {
         self.bus.parse().map_err(|error| KeyError::new("bus", error))
     }
 
-    fn database(&self, folder: &Path) -> Result<Option<Database>, KeyError> {
-        let loaded = self.dbc.as_ref().map(|dbc| Database::load(folder.join(dbc)));
-        loaded.transpose().map_err(|error| KeyError::new("dbc", error))
+    fn decoder(&self, folder: &Path) -> Result<Option<Decoder>, KeyError> {
+        let files: Vec<PathBuf> = match &self.dbc {
+            None => Vec::new(),
+            Some(Files::One(file)) => vec![folder.join(file)],
+            Some(Files::Several(files)) => files.iter().map(|file| folder.join(file)).collect(),
+        };
+        let encoding = self.dbc_encoding.as_deref().map(str::parse).transpose();
+        let encoding = encoding.map_err(|error| KeyError::new("dbc_encoding", error))?;
+        Decoder::for_files(&files, encoding, self.j1939).map_err(|error| KeyError::new("dbc", error))
     }
 }
 
@@ -123,6 +140,9 @@ impl CanEdge {
                     Direction::Outgoing => &mut self.lost_to_bus,
                 };
                 *total = total.saturating_add(loss.frames);
+                if loss.direction == Direction::Incoming {
+                    self.topics.handle_gap();
+                }
             }
             Event::Disconnected { reason } => drop(self.topics.handle_offline(&reason.to_string())),
             Event::Frame(_) | Event::Connected => {}

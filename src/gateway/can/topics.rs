@@ -1,14 +1,15 @@
 //! One CAN bus as topics, without I/O.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::json;
 
-use crate::can::dbc::{Database, Decoded, Signal, Value};
-use crate::can::log::Line;
-use crate::can::{Frame, Id, Timestamp};
+use super::signals::Signals;
+use crate::can::dbc::Decoder;
+use crate::can::log::{Format, Line};
+use crate::can::{Frame, Timestamp};
 use crate::client::BusName;
 use crate::gateway::Counters;
 use crate::gateway::bus::{Call, CallError, CallId, Payload, Port, Topic};
@@ -17,16 +18,6 @@ use crate::gateway::bus::{Call, CallError, CallId, Payload, Port, Topic};
 #[serde(deny_unknown_fields, expecting = "{\"frame\":\"123#DEAD\"}")]
 struct SendRequest {
     frame: String,
-}
-
-#[derive(Serialize)]
-struct Reading {
-    value: Value,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    unit: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    label: Option<String>,
-    time: f64,
 }
 
 /// A frame that has gone to the hub for a call.
@@ -42,9 +33,8 @@ pub(super) struct Topics {
     name: String,
     root: Topic,
     frame_topic: Topic,
-    database: Option<Database>,
-    /// Made on first sight, and bounded by the database.
-    signal_topics: HashMap<Id, HashMap<String, Topic>>,
+    decoder: Option<Decoder>,
+    signals: Signals,
     writable: bool,
     /// Why the bus cannot be used, unless it can.
     outage: Option<String>,
@@ -57,16 +47,16 @@ pub(super) struct Topics {
 }
 
 impl Topics {
-    pub(super) fn new(port: Port, bus: &BusName, database: Option<Database>, writable: bool) -> Self {
+    pub(super) fn new(port: Port, bus: &BusName, decoder: Option<Decoder>, writable: bool) -> Self {
         let root = Topic::new(["can", bus.agent(), bus.interface()]);
         port.serve(&(&root.child("send")).into());
         let mut topics = Self {
             port,
             name: bus.to_string(),
             frame_topic: root.child("frame"),
+            signals: Signals::new(root.child("signal")),
             root,
-            database,
-            signal_topics: HashMap::new(),
+            decoder,
             writable,
             outage: None,
             awaiting_echo: VecDeque::new(),
@@ -86,6 +76,7 @@ impl Topics {
 
     /// Tells whether this is news.
     pub(super) fn handle_offline(&mut self, reason: &str) -> bool {
+        self.handle_gap();
         for sent in self.awaiting_echo.drain(..) {
             self.sends_unconfirmed += 1;
             let problem = format!("offline: the frame may or may not have been sent: {reason}");
@@ -105,24 +96,19 @@ impl Topics {
         if own {
             self.confirm(frame, time);
         }
-        let decoded = self.database.as_ref().and_then(|database| database.decode(frame));
+        let decoded = self.decoder.as_mut().and_then(|decoder| decoder.decode(&self.name, Some(time), frame));
         if self.port.is_wanted(&self.frame_topic) {
-            let line = Line { time: Some(time), interface: &self.name, frame, decoded: decoded.as_ref() };
-            self.port.publish(&self.frame_topic, Payload::encoded(&line));
+            let mut json = Vec::new();
+            Line { time: Some(time), interface: &self.name, frame, decoded: decoded.as_ref() }
+                .write(Format::Json, &mut json);
+            self.port.publish(&self.frame_topic, Payload::bytes(json.trim_ascii_end()));
         }
-        let Some(Decoded { message, signals }) = &decoded else { return 1 };
-        let topics = self.signal_topics.entry(frame.id()).or_default();
-        for &Signal { name, value, unit, label } in signals {
-            if !topics.contains_key(name) {
-                topics.insert(name.to_owned(), self.root.child("signal").child(message).child(name));
-            }
-            let (unit, label) = (unit.map(str::to_owned), label.map(str::to_owned));
-            self.port.retain(
-                &topics[name],
-                Payload::json(Reading { value, unit, label, time: time.as_secs_f64() }),
-            );
-        }
-        1 + signals.len()
+        1 + decoded.map_or(0, |decoded| self.signals.publish(&self.port, &decoded, time))
+    }
+
+    /// Frames of the bus were missed.
+    pub(super) fn handle_gap(&mut self) {
+        self.decoder.iter_mut().for_each(|decoder| decoder.interrupt(&self.name));
     }
 
     /// Serves the waiting calls. `send` hands a frame to the hub, or says why it cannot.
@@ -153,6 +139,8 @@ impl Topics {
         counters.count("sent", self.sent);
         counters.count("sends_refused", self.sends_refused);
         counters.dropped("send_unconfirmed", self.sends_unconfirmed);
+        counters.dropped("j1939_transfers", self.decoder.as_ref().map_or(0, Decoder::incomplete_transfers));
+        self.signals.report(counters);
     }
 
     fn frame_of(&self, call: &Call) -> Result<Frame, CallError> {

@@ -16,9 +16,9 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use super::Context;
 use crate::base::clock;
 use crate::can::Filter;
-use crate::can::dbc::Database;
+use crate::can::dbc::{Decoder, Encoding};
 use crate::cli::Outcome;
-use crate::client::{BusRef, ChannelId, Event, Session};
+use crate::client::{BusRef, ChannelId, Event, Received, Session};
 use table::Table;
 use terminal::{Key, Terminal};
 use view::View;
@@ -35,9 +35,15 @@ const REDRAW_PERIOD: Duration = Duration::from_millis(80);
             pauses, c clears, s shows or hides signals, and the arrow and page keys scroll."
 )]
 pub(super) struct Watch {
-    /// show the signals that this DBC file describes
+    /// decode signals with this DBC file; repeat it for more
     #[argh(option, arg_name = "FILE")]
-    dbc: Option<PathBuf>,
+    dbc: Vec<PathBuf>,
+    /// the encoding of the DBC files, such as gbk or shift_jis (default: utf-8, or else windows-1252)
+    #[argh(option, arg_name = "NAME")]
+    dbc_encoding: Option<Encoding>,
+    /// take extended ids as J1939, although no DBC file says so
+    #[argh(switch)]
+    j1939: bool,
     /// the bus's bit/s, for its load in percent (default: what the agent reports)
     #[argh(option, arg_name = "BPS")]
     bitrate: Option<NonZeroU32>,
@@ -47,8 +53,8 @@ pub(super) struct Watch {
     /// the bus
     #[argh(positional, arg_name = "IFACE")]
     bus: BusRef,
-    /// show only frames that pass one of these filters, at most 16
-    #[argh(positional, arg_name = "ID[:MASK]")]
+    /// show only frames that pass one of these filters, at most 16: ID, ID:MASK, or ID~MASK for the others
+    #[argh(positional, arg_name = "FILTER")]
     filters: Vec<Filter>,
 }
 
@@ -57,7 +63,7 @@ impl Watch {
         if !io::stdout().is_terminal() {
             return Err("watch needs a terminal; `canhub client dump` writes to files and pipes".into());
         }
-        let database = self.dbc.map(Database::load).transpose()?;
+        let decoder = Decoder::for_files(&self.dbc, self.dbc_encoding, self.j1939)?;
         let (session, channel) =
             context.open(self.bus, |options| options.filters(&self.filters).error_frames(true))?;
         let bus = session.status(channel).map(|status| status.bus.to_string()).unwrap_or_default();
@@ -65,19 +71,28 @@ impl Watch {
             bus,
             bitrate: self.bitrate,
             data_bitrate: self.data_bitrate,
-            database,
+            database: decoder.as_ref().map(|decoder| decoder.database().clone()),
             shows_signals: true,
             ..View::default()
         };
         let learns_bitrate = self.bitrate.is_none();
-        Watcher { session, channel, table: Table::new(clock::now()), paused: None, view, learns_bitrate }
-            .run()
+        Watcher {
+            session,
+            channel,
+            decoder,
+            table: Table::new(clock::now()),
+            paused: None,
+            view,
+            learns_bitrate,
+        }
+        .run()
     }
 }
 
 struct Watcher {
     session: Session,
     channel: ChannelId,
+    decoder: Option<Decoder>,
     table: Table,
     /// What the screen shows while counting goes on behind it, and since when.
     paused: Option<(Table, Instant)>,
@@ -117,15 +132,25 @@ impl Watcher {
         true
     }
 
+    fn record(&mut self, Received { frame, time, .. }: &Received, now: Instant) {
+        self.table.record(*frame, *time, now);
+        let decoded =
+            self.decoder.as_mut().and_then(|decoder| decoder.decode(&self.view.bus, Some(*time), frame));
+        if let Some((header, data)) = decoded.and_then(|decoded| decoded.j1939().zip(decoded.reassembled())) {
+            self.table.record_transfer(frame, header, data);
+        }
+    }
+
     fn listen(&mut self, until: Instant) -> Outcome {
         while let Some(left) = until.checked_duration_since(clock::now()) {
             self.session.turn(left)?;
             let now = clock::now();
             while let Some(event) = self.session.next_event() {
                 match event {
-                    Event::Frame(received) => self.table.record(received.frame, received.time, now),
+                    Event::Frame(received) => self.record(&received, now),
                     Event::Lost { loss, .. } => {
-                        self.view.dropped = self.view.dropped.saturating_add(loss.frames)
+                        self.view.dropped = self.view.dropped.saturating_add(loss.frames);
+                        self.decoder.iter_mut().for_each(|decoder| decoder.interrupt(&self.view.bus));
                     }
                     Event::Online { .. } => self.view.trouble = None,
                     Event::Offline { reason, .. } => {

@@ -3,10 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use crate::can::j1939::Header;
 use crate::can::{Frame, Kind, Timestamp};
 
 /// Twice the number of standard ids.
 const MAX_ROWS: usize = 4096;
+/// The J1939 messages of several frames that one row keeps.
+const MAX_TRANSFERS: usize = 16;
 /// How long a changed byte stands out.
 const HIGHLIGHT: Duration = Duration::from_secs(1);
 const LOAD_WINDOW: Duration = Duration::from_secs(1);
@@ -30,6 +33,8 @@ pub(super) struct Row {
     pub frame: Frame,
     pub count: u64,
     pub period_micros: Option<f64>,
+    /// The latest of each J1939 group that this id has carried in a transfer, the oldest first.
+    pub transfers: Vec<(Header, Vec<u8>)>,
     stamp: Timestamp,
     seen: Instant,
     changed: [Option<Instant>; 64],
@@ -65,11 +70,29 @@ impl Table {
         match self.rows.get_mut(&frame.word()) {
             Some(row) => row.update(frame, stamp, now),
             None if has_room => {
-                let row = Row { frame, count: 1, period_micros: None, stamp, seen: now, changed: [None; 64] };
+                let row = Row {
+                    frame,
+                    count: 1,
+                    period_micros: None,
+                    transfers: Vec::new(),
+                    stamp,
+                    seen: now,
+                    changed: [None; 64],
+                };
                 self.rows.insert(frame.word(), row);
             }
             None => self.unlisted += 1,
         }
+    }
+
+    /// Keeps a message under the row of its last frame.
+    pub(super) fn record_transfer(&mut self, last: &Frame, header: Header, data: &[u8]) {
+        let Some(Row { transfers, .. }) = self.rows.get_mut(&last.word()) else { return };
+        match transfers.iter_mut().find(|(known, _)| *known == header) {
+            Some((_, kept)) => data.clone_into(kept),
+            None => transfers.push((header, data.to_vec())),
+        }
+        transfers.drain(..transfers.len().saturating_sub(MAX_TRANSFERS));
     }
 
     /// Brings `load` up to date.

@@ -1,6 +1,7 @@
 //! The screen of `watch`, at any size.
 
 use std::num::NonZeroU32;
+use std::sync::Arc;
 use std::time::Instant;
 
 use ratatui::layout::{Constraint, Layout};
@@ -24,7 +25,7 @@ pub(super) struct View {
     pub dropped: u64,
     pub bitrate: Option<NonZeroU32>,
     pub data_bitrate: Option<NonZeroU32>,
-    pub database: Option<Database>,
+    pub database: Option<Arc<Database>>,
     pub shows_signals: bool,
     pub is_paused: bool,
     /// The lines of the table that are above the screen.
@@ -93,9 +94,12 @@ impl View {
 
     fn lines(&self, row: &Row, columns: &Columns, now: Instant) -> Vec<Line<'static>> {
         let mut lines = frame_lines(row, columns, now);
-        let database = self.database.as_ref().filter(|_| self.shows_signals);
-        if let Some(decoded) = database.and_then(|database| database.decode(&row.frame)) {
-            lines.extend(wrap(signals(&decoded), SIGNAL_INDENT, columns.width));
+        if let Some(database) = self.database.as_ref().filter(|_| self.shows_signals) {
+            let transfers =
+                row.transfers.iter().map(|(header, data)| database.decode_transfer(*header, data));
+            for decoded in database.decode(&row.frame).into_iter().chain(transfers) {
+                lines.extend(wrap(signals(&decoded), SIGNAL_INDENT, columns.width));
+            }
         }
         if row.is_silent(now) { lines.into_iter().map(Line::dim).collect() } else { lines }
     }
@@ -160,13 +164,18 @@ fn period(micros: Option<f64>) -> String {
 
 /// Each is padded to a tab stop, so that a value's changing width seldom moves the others.
 fn signals(decoded: &Decoded<'_>) -> Vec<Span<'static>> {
-    let signals = decoded.signals.iter().map(|signal| {
+    let signals = decoded.signals().map(|signal| {
         let text = format!("{}={signal}", Printable(signal.name));
         let least = signal.name.len() + signal.unit.map_or(0, str::len) + 8;
         Span::from(format!("{text:width$}", width = text.chars().count().max(least).next_multiple_of(4)))
             .cyan()
     });
-    [Span::from(Printable(decoded.message).to_string()).cyan().bold()].into_iter().chain(signals).collect()
+    let title = match (decoded.message(), decoded.reassembled()) {
+        (Some(message), _) => Printable(message).to_string(),
+        (None, Some(_)) => decoded.to_string(),
+        (None, None) => return Vec::new(),
+    };
+    [Span::from(title).cyan().bold()].into_iter().chain(signals).collect()
 }
 
 /// Sets `parts` two spaces apart, on as many lines as they need.
@@ -204,7 +213,7 @@ mod tests {
             dropped: 3,
             bitrate: NonZeroU32::new(500_000),
             data_bitrate: None,
-            database: Some(Database::parse("test", dbc).unwrap()),
+            database: Some(Database::parse("test", dbc).unwrap().into()),
             shows_signals: true,
             is_paused: false,
             scroll,

@@ -1,0 +1,88 @@
+//! `canhub client dump`.
+
+mod buses;
+mod live;
+
+use std::path::PathBuf;
+
+use super::Context;
+use crate::base::Stop;
+use crate::can::Filter;
+use crate::can::dbc::{Decoder, Encoding};
+use crate::can::log::Format;
+use crate::cli::Outcome;
+use crate::cli::output::Printer;
+use crate::client::Session;
+use buses::BusPattern;
+pub(in crate::cli) use buses::Buses;
+pub(in crate::cli) use live::{Limit, dump};
+
+/// Print the frames of one bus or several as they come.
+#[derive(argh::FromArgs)]
+#[argh(
+    subcommand,
+    name = "dump",
+    example = "{command_name} --format log truck42/can0 123 700:7F0 > drive.log",
+    example = "{command_name} --dbc j1939.dbc 'truck42/*' trailer7/can0",
+    note = "A FILTER is ID, ID:MASK, or ID~MASK for the frames that do not match, all in hex. A frame is printed if it \
+            passes any one of them. Only the first bus can be given by its number.",
+    note = "It resumes by itself after an outage. Frames that it knows to have missed are reported on standard error."
+)]
+pub(super) struct Dump {
+    /// text, log (as candump -L) or json (default: text)
+    #[argh(option, default = "Format::default()")]
+    format: Format,
+    /// decode signals with this DBC file; repeat it for more
+    #[argh(option, arg_name = "FILE")]
+    dbc: Vec<PathBuf>,
+    /// the encoding of the DBC files, such as gbk or shift_jis (default: utf-8, or else windows-1252)
+    #[argh(option, arg_name = "NAME")]
+    dbc_encoding: Option<Encoding>,
+    /// take extended ids as J1939, although no DBC file says so
+    #[argh(switch)]
+    j1939: bool,
+    /// stop after this many frames
+    #[argh(option, arg_name = "N")]
+    count: Option<u64>,
+    /// also print the controller's error frames
+    #[argh(switch)]
+    errors: bool,
+    /// the bus; * stands for any agent or any interface
+    #[argh(positional, arg_name = "IFACE")]
+    bus: BusPattern,
+    /// more buses, and up to 16 filters for them all
+    #[argh(positional, arg_name = "IFACE|FILTER")]
+    more: Vec<Argument>,
+}
+
+/// What follows the first bus.
+enum Argument {
+    Bus(BusPattern),
+    Filter(Filter),
+}
+
+impl std::str::FromStr for Argument {
+    type Err = Box<dyn std::error::Error>;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Ok(if text.contains('/') { Self::Bus(text.parse()?) } else { Self::Filter(text.parse()?) })
+    }
+}
+
+impl Dump {
+    pub(super) fn run(self, context: Context) -> Outcome {
+        let (mut patterns, mut filters) = (vec![self.bus], Vec::new());
+        for argument in self.more {
+            match argument {
+                Argument::Bus(pattern) => patterns.push(pattern),
+                Argument::Filter(filter) => filters.push(filter),
+            }
+        }
+        let decoder = Decoder::for_files(&self.dbc, self.dbc_encoding, self.j1939)?;
+        let printer = Printer::new(self.format, decoder)?;
+        let options = context.open_options.filters(&filters).error_frames(self.errors);
+        let mut session = Session::new(context.options)?;
+        let buses = Buses::open(&mut session, patterns, options)?;
+        dump(&mut session, buses, printer, Limit { frames: self.count, until: None }, &Stop::on_signals()?)
+    }
+}
