@@ -7,8 +7,8 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::{Duration, Instant};
 
-use super::link::ANY;
-use super::{Error, Link};
+use super::hub_side::ANY;
+use super::{Error, HubSide};
 use crate::base::clock;
 use crate::can::socket::{Socket, decode, stamp};
 use crate::can::{Frame, Kind, Timestamp};
@@ -23,34 +23,34 @@ const CHECK_PERIOD: Duration = Duration::from_millis(500);
 /// Copies frames both ways until the process is told to stop.
 ///
 /// Neither copy is copied back: the kernel and the hub both mark our echoes.
-pub(crate) fn run(mut link: Link, name: &str) -> Result<(), Error> {
-    let mut local = Local::open(name, &link)?;
-    let _claim = claim(&link, name)?;
+pub(crate) fn run(mut hub: HubSide, name: &str) -> Result<(), Error> {
+    let mut local = Local::open(name, &hub)?;
+    let _claim = claim(&hub, name)?;
     let (mut sameness, mut check_due, mut has_more) = (Sameness::default(), clock::now(), true);
-    log::info!("mirroring {} into {name}", link.bus());
-    link.serve();
-    while link.wait(Some(if has_more { clock::now() } else { check_due }))? {
-        has_more = local.forward(&mut link, &mut sameness);
-        while let Some(received) = link.receive()? {
+    log::info!("mirroring {} into {name}", hub.bus());
+    hub.serve();
+    while hub.wait(Some(if has_more { clock::now() } else { check_due }))? {
+        has_more = local.forward(&mut hub, &mut sameness);
+        while let Some(received) = hub.receive() {
             if sameness.is_proven_by(received.time, &received.frame) {
-                let bus = link.bus();
+                let bus = hub.bus();
                 return Err(Error::Setup(format!(
                     "{name} is {bus} itself, so frames would circle; use another vcan"
                 )));
             }
-            if !received.own && link.admits() {
-                local.write(&received.frame).unwrap_or_else(|reason| link.count_drop(reason));
+            if !received.own && hub.admits() {
+                local.write(&received.frame).unwrap_or_else(|reason| hub.count_drop(reason));
             }
         }
-        local.check(&mut link, &mut check_due);
+        local.check(&mut hub, &mut check_due);
     }
-    log::info!("{}", link.finish());
+    log::info!("{}", hub.finish());
     Ok(())
 }
 
 /// Two mirrors of one bus on one interface would pass each frame to and fro for ever.
-fn claim(link: &Link, name: &str) -> Result<UnixDatagram, Error> {
-    let bus = link.bus().to_string();
+fn claim(hub: &HubSide, name: &str) -> Result<UnixDatagram, Error> {
+    let bus = hub.bus().to_string();
     let address = SocketAddr::from_abstract_name(format!("canhub-attach {name} {:08x}", digest(&bus)))?;
     UnixDatagram::bind_addr(&address).map_err(|error| match error.kind() {
         io::ErrorKind::AddrInUse => {
@@ -102,36 +102,36 @@ struct Local {
 }
 
 impl Local {
-    fn open(name: &str, link: &Link) -> Result<Self, Error> {
+    fn open(name: &str, hub: &HubSide) -> Result<Self, Error> {
         let remedy = format!("make it with: sudo ip link add {name} mtu 72 up type vcan");
         let index = nix::net::if_::if_nametoindex(name)
             .map_err(|_| Error::Setup(format!("there is no interface {name}; {remedy}")))?;
-        let socket = Socket::open(index, link.registry(), ANY)
+        let socket = Socket::open(index, hub.registry(), ANY)
             .map_err(|error| Error::Setup(format!("cannot open {name} as a CAN interface: {error}")))?;
         let receiver = Receiver::new(MAX_MESSAGES, libc::CANFD_MTU);
         Ok(Self { name: name.to_owned(), socket, receiver, has_gone: false, written: 0 })
     }
 
     /// Sends some batches of local frames to the hub, and tells whether there may be more.
-    fn forward(&mut self, link: &mut Link, sameness: &mut Sameness) -> bool {
-        (0..FRAMES_PER_TURN / MAX_MESSAGES).all(|_| self.forward_batch(link, sameness))
+    fn forward(&mut self, hub: &mut HubSide, sameness: &mut Sameness) -> bool {
+        (0..FRAMES_PER_TURN / MAX_MESSAGES).all(|_| self.forward_batch(hub, sameness))
     }
 
-    fn forward_batch(&mut self, link: &mut Link, sameness: &mut Sameness) -> bool {
+    fn forward_batch(&mut self, hub: &mut HubSide, sameness: &mut Sameness) -> bool {
         // An error comes once, and frames may wait behind it.
         let has_more = self.receiver.receive(self.socket.as_fd()).unwrap_or_else(|error| {
             self.has_gone |= error.raw_os_error() == Some(libc::ENODEV);
-            link.warn(format_args!("{}", self.explain(&error)));
+            hub.warn(format_args!("{}", self.explain(&error)));
             true
         });
         for (bytes, envelope) in self.receiver.datagrams() {
             let Some(frame) = decode(bytes) else {
-                link.count_drop("no bus can carry it");
+                hub.count_drop("no bus can carry it");
                 continue;
             };
             sameness.note_local(stamp(envelope.control.find(libc::SOL_SOCKET, libc::SCM_TIMESTAMP)), &frame);
             if envelope.flags & libc::MSG_CONFIRM == 0 {
-                link.send(&frame);
+                hub.send(&frame);
             }
         }
         has_more
@@ -161,16 +161,16 @@ impl Local {
     }
 
     /// Counts what the kernel has dropped, and follows an interface that has been made anew.
-    fn check(&mut self, link: &mut Link, due: &mut Instant) {
+    fn check(&mut self, hub: &mut HubSide, due: &mut Instant) {
         if clock::now() < *due {
             return;
         }
         *due = clock::now() + CHECK_PERIOD;
         let overruns = self.socket.new_drops().into();
-        link.count_drops(overruns, format_args!("{} was written faster than it could be read", self.name));
+        hub.count_drops(overruns, format_args!("{} was written faster than it could be read", self.name));
         let is_another = |index| self.has_gone || index != self.socket.index();
         if nix::net::if_::if_nametoindex(self.name.as_str()).is_ok_and(is_another)
-            && let Ok(reopened) = Self::open(&self.name, link)
+            && let Ok(reopened) = Self::open(&self.name, hub)
         {
             log::info!("{} is back", self.name);
             *self = reopened;

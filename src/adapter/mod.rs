@@ -2,11 +2,11 @@
 
 pub(crate) mod attach;
 pub(crate) mod cannelloni;
-mod link;
+mod hub_side;
 mod socket;
 pub(crate) mod socketcand;
 
-pub(crate) use link::Link;
+pub(crate) use hub_side::HubSide;
 
 /// Why an adapter cannot start or go on.
 #[derive(Debug, thiserror::Error)]

@@ -2,14 +2,12 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::Duration;
 
-use mio::net::{TcpListener, TcpStream};
-use mio::{Interest, Registry};
-use socket2::{SockRef, TcpKeepalive};
+use mio::Registry;
 
 use super::Error;
-use super::link::ANY;
+use super::hub_side::ANY;
+use crate::net::{Listener, Stream};
 
 /// Keeps the kernel from holding seconds of frames for a slow reader.
 const SEND_BUFFER_BYTES: usize = 64 << 10;
@@ -29,19 +27,15 @@ pub(super) fn cannot_listen(address: SocketAddr, error: &io::Error) -> Error {
     Error::Setup(format!("cannot listen on {address}: {error}; choose another address with --listen"))
 }
 
-pub(super) fn listen(address: SocketAddr, registry: &Registry) -> Result<TcpListener, Error> {
-    let mut listener = TcpListener::bind(address).map_err(|error| cannot_listen(address, &error))?;
-    registry.register(&mut listener, ANY, Interest::READABLE)?;
-    Ok(listener)
+/// Also gives the address, whose port the system may have chosen.
+pub(super) fn listen(address: SocketAddr, registry: &Registry) -> Result<(Listener, SocketAddr), Error> {
+    let (mut listener, address) = Listener::tcp(address).map_err(|error| cannot_listen(address, &error))?;
+    listener.register(registry, ANY)?;
+    Ok((listener, address))
 }
 
-/// Makes a stream send at once, notice within seconds that a quiet peer has gone, and wake `registry`.
-pub(super) fn adopt(stream: &mut TcpStream, registry: &Registry) -> io::Result<()> {
-    let socket = SockRef::from(&*stream);
-    let keepalive =
-        TcpKeepalive::new().with_time(Duration::from_secs(2)).with_interval(Duration::from_secs(1));
-    socket.set_tcp_keepalive(&keepalive.with_retries(5))?;
-    socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
-    socket.set_tcp_nodelay(true)?;
-    registry.register(stream, ANY, Interest::READABLE | Interest::WRITABLE)
+/// Bounds what the kernel holds for a stream, and has it wake `registry`.
+pub(super) fn adopt(stream: &Stream, registry: &Registry) -> io::Result<()> {
+    stream.socket().set_send_buffer_size(SEND_BUFFER_BYTES)?;
+    stream.register(registry, ANY)
 }

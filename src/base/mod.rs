@@ -4,11 +4,15 @@ pub(crate) mod clock;
 pub(crate) mod service;
 pub(crate) mod stderr;
 mod stop;
+mod task;
 mod text;
+#[cfg(feature = "full")]
+pub(crate) mod text_file;
 mod threads;
 mod throttle;
 
 pub(crate) use stop::Stop;
+pub(crate) use task::Task;
 pub(crate) use text::{Printable, shell_word, utf16};
 pub(crate) use threads::{ThreadGroup, ThreadGroup as Crew};
 pub(crate) use throttle::Throttle;

@@ -7,8 +7,8 @@ use argh::FromArgs;
 
 use crate::base::{Stop, clock};
 use crate::cli::Outcome;
-use crate::client::{BusRef, Endpoint, Fingerprint, Options, Session};
-use crate::gateway::device::{self, Device, Mode};
+use crate::client::{BusRef, Endpoint, Fingerprint, OpenOptions, Options, RemoteBus, Session};
+use crate::gateway::device::{self, Device};
 use crate::gateway::liquidcan::{NodeId, Tank};
 use crate::gateway::nocan::Sensor;
 
@@ -112,8 +112,12 @@ impl Sim {
         let mut session =
             Session::new(self.hub_fingerprint.into_iter().fold(options, Options::hub_fingerprint))?;
         session.connect()?;
-        let mode = if self.lossy { Mode::Lossy } else { Mode::Reliable };
-        Ok(device::simulate(session, bus.clone(), mode, &mut devices, &Stop::on_signals()?)?)
+        let options = OpenOptions::new().write(true).echo(false).reliable(!self.lossy);
+        Ok(device::simulate(
+            RemoteBus::new(session, bus.clone(), options),
+            &mut devices,
+            &Stop::on_signals()?,
+        )?)
     }
 }
 

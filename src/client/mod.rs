@@ -27,12 +27,15 @@ pub(crate) mod core;
 mod error;
 mod event;
 mod options;
+#[cfg_attr(not(feature = "full"), allow(dead_code, reason = "the gateway uses the rest"))]
+mod remote_bus;
 mod session;
 
 pub use blocking::Client;
 pub use error::Error;
 pub use event::{ChannelId, Direction, Event, Interface, Loss, Received};
 pub use options::{BusRef, OpenOptions, Options};
+pub(crate) use remote_bus::{BusEvent, RemoteBus};
 pub(crate) use session::Session;
 
 pub use crate::net::trust::{Fingerprint, ParseFingerprintError};

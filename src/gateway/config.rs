@@ -7,7 +7,8 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::counters::Source;
-use super::{Edge, KeyError, Setup, can, fabric, hpfeeds, liquidcan, mqtt, nocan, secret, text_file};
+use super::{Edge, KeyError, Setup, can, fabric, hpfeeds, liquidcan, mqtt, nocan, secret};
+use crate::base::text_file;
 use crate::client::{Endpoint, Options};
 use crate::net::Address;
 

@@ -5,22 +5,22 @@
 //! - `check(&self, folder: &Path) -> Result<(), KeyError>`: finds what serde cannot, and changes nothing.
 //! - `start(&self, setup: &Setup) -> Result<impl Edge, KeyError>`: binds its sockets and joins the bus.
 
-use std::io;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Instant;
 
-use mio::event::Source;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 
 use super::Counters;
 use super::bus::TopicBus;
-use crate::client::{Options, Session};
+use crate::client::{BusName, OpenOptions, Options, RemoteBus, Session};
 use crate::net::places;
 
 /// The low bits of a token are the edge's own, and the rest say which edge.
 const SLOT_BITS: u32 = 20;
+/// Clear of the slots of an edge's own connections.
+const HUB_SLOT: usize = 999_998;
 
 /// One protocol's side of the bus. All edges share one thread.
 pub(crate) trait Edge {
@@ -83,11 +83,6 @@ impl Poller {
     pub(crate) fn token(&self, slot: usize) -> Token {
         Token(self.edge << SLOT_BITS | slot)
     }
-
-    /// Watches `source` for reading and writing, until it is closed.
-    pub(crate) fn watch(&self, source: &mut impl Source, slot: usize) -> io::Result<()> {
-        self.registry.register(source, self.token(slot), Interest::READABLE | Interest::WRITABLE)
-    }
 }
 
 /// What an edge starts from. It keeps clones of what it needs.
@@ -104,9 +99,19 @@ pub(crate) struct Setup<'a> {
 }
 
 impl Setup<'_> {
-    /// A connection to the configured hub, which shows it as `label`. The edge registers and turns it.
-    pub(crate) fn session(&self, label: &str) -> Result<Session, KeyError> {
-        Session::new(self.hub.clone().label(label)).map_err(|error| KeyError::new("connect", error))
+    /// A bus of the configured hub, which shows the connection as `label`. Its news earns the edge a turn.
+    pub(crate) fn remote_bus(
+        &self,
+        label: &str,
+        bus: BusName,
+        options: OpenOptions,
+    ) -> Result<RemoteBus, KeyError> {
+        let session =
+            Session::new(self.hub.clone().label(label)).map_err(|error| KeyError::new("connect", error))?;
+        session
+            .register(self.poller.registry(), self.poller.token(HUB_SLOT))
+            .map_err(|error| KeyError::new("bus", error))?;
+        Ok(RemoteBus::new(session, bus.into(), options))
     }
 
     /// The folder for lasting state, created if need be.

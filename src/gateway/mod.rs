@@ -18,7 +18,6 @@ pub mod nocan;
 mod request;
 mod run;
 mod secret;
-mod text_file;
 
 pub(crate) use config::Config;
 pub(crate) use counters::Counters;

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use serde::de::{Deserialize, Deserializer, Error};
 
-use super::{KeyError, text_file};
+use super::KeyError;
+use crate::base::text_file;
 
 /// Text that is never shown.
 #[derive(Clone, PartialEq, Eq)]

@@ -45,7 +45,7 @@ impl From<io::Error> for LinkError {
             io::ErrorKind::ConnectionRefused | io::ErrorKind::NotFound => Self::Refused,
             io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe => Self::Closed,
             io::ErrorKind::TimedOut => Self::Silent,
-            _ => Self::Io(error),
+            _ => error.downcast().map_or_else(Self::Io, Self::Tls),
         }
     }
 }

@@ -3,32 +3,43 @@
 pub(crate) mod dial;
 mod endpoint;
 mod error;
+mod framed;
 mod freshness;
+mod listener;
 pub(crate) mod mmsg;
 pub(crate) mod outbox;
 pub(crate) mod places;
 mod quic;
+pub(crate) mod resolver;
 pub(crate) mod server;
 mod stream;
-mod tcp;
+pub(crate) mod tcp;
 pub(crate) mod trust;
 mod udp;
-pub(crate) mod unix;
+mod unix;
 
+use std::net::SocketAddr;
 use std::ops::Range;
 
 pub(crate) use endpoint::{Address, DEFAULT_PORT, DEFAULT_TCP_PORT};
 pub use endpoint::{Endpoint, ParseEndpointError, Transport};
 pub(crate) use error::LinkError;
 pub(crate) use freshness::{DEFAULT_MAX_FRAME_AGE, HubClock, StallWatch};
+pub(crate) use listener::Listener;
 #[cfg(any(test, fuzzing))]
 pub(crate) use quic::fuzz as fuzz_datagram;
+pub(crate) use stream::Stream;
 pub(crate) use udp::Packets;
 
 use crate::wire::{Channel, ReadBuffer};
 
 /// The application protocol that both ends name in a TLS or QUIC handshake.
 const ALPN: &[u8] = b"canhub/0";
+
+/// An IPv4 peer of a dual-stack socket, under its IPv4 address.
+fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
 
 /// One of a connection's ways to carry messages. Only QUIC has more than `Main`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -1,19 +1,17 @@
 //! TCP set up for low delay, and for noticing a peer that vanishes without dropping one that is only idle.
 
-use std::io;
+use std::os::fd::AsFd;
 use std::time::Duration;
 
-use mio::net::TcpStream;
 use nix::sys::socket::{getsockopt, setsockopt};
 use nix::{getsockopt_impl, setsockopt_impl, sockopt_impl};
-use socket2::{SockRef, TcpKeepalive};
+use socket2::{SockRef, Socket, TcpKeepalive};
 
 /// A peer whose kernel has answered nothing for this long is gone.
-const SILENCE: Duration = Duration::from_secs(7);
-const KEEP_ALIVE: TcpKeepalive = TcpKeepalive::new()
-    .with_time(Duration::from_secs(3))
-    .with_interval(Duration::from_secs(1))
-    .with_retries(4);
+pub(super) const SILENCE: Duration = Duration::from_secs(7);
+/// For the gateway's peers, which hold no bus and may be behind a metered link.
+#[cfg(feature = "full")]
+pub(crate) const LONG_SILENCE: Duration = Duration::from_secs(28);
 /// What waits in the kernel can be neither dropped nor overtaken, so little may.
 const MAX_UNSENT_BYTES: u32 = 32 << 10;
 const MAX_PROBE_INTERVAL_MS: libc::c_int = 2000;
@@ -39,27 +37,26 @@ pub struct TcpInfo {
     since_ack_ms: u32,
 }
 
-pub(super) fn tune(stream: &TcpStream) -> io::Result<()> {
-    let socket = SockRef::from(stream);
-    socket.set_tcp_nodelay(true)?;
-    socket.set_tcp_keepalive(&KEEP_ALIVE)?;
-    socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
+/// Makes a socket send at once, and end when an idle peer has answered no probe for `silence`.
+pub(crate) fn tune(socket: &impl AsFd, silence: Duration) {
+    let (socket, interval) = (SockRef::from(socket), silence / 7);
+    let probes = TcpKeepalive::new().with_time(3 * interval).with_interval(interval).with_retries(4);
+    // These fail only on a dead socket, which the first read reports.
+    let _ = socket.set_tcp_nodelay(true).and_then(|()| socket.set_tcp_keepalive(&probes));
+}
+
+pub(super) fn limit_unsent(socket: &Socket) {
+    let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
     // Before Linux 6.15 a closed window is probed ever more seldom, and its owner's death noticed later.
-    let _ = setsockopt(stream, option::MaxRetransmitMs, &MAX_PROBE_INTERVAL_MS);
-    Ok(())
+    let _ = setsockopt(socket, option::MaxRetransmitMs, &MAX_PROBE_INTERVAL_MS);
 }
 
 /// Whether data has gone unanswered for too long. Keep-alive covers only a connection with none in flight.
 ///
 /// `TCP_USER_TIMEOUT` would do this, but it also ends a healthy connection whose reader has paused.
-pub(super) fn has_vanished(stream: &TcpStream) -> bool {
-    getsockopt(stream, option::Info).is_ok_and(|info| {
+pub(super) fn has_vanished(socket: &Socket) -> bool {
+    getsockopt(socket, option::Info).is_ok_and(|info| {
         let silent = Duration::from_millis(info.since_data_ms.min(info.since_ack_ms).into());
         silent > SILENCE && (info.unacknowledged > 0 || info.unanswered_probes >= 2)
     })
-}
-
-/// A closed socket would go on retransmitting for minutes, and put its frames on a bus when the link returns.
-pub(super) fn discard_unsent_on_close(stream: &TcpStream) {
-    let _ = SockRef::from(stream).set_linger(Some(Duration::ZERO));
 }

@@ -1,18 +1,17 @@
-//! A listening unix socket and its file.
+//! A bound unix socket and its file.
 
 use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use mio::net::{UnixListener, UnixStream};
+use mio::net::UnixStream;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 const MODE: u32 = 0o660;
-const BACKLOG: i32 = 4096;
 
 /// Removes the socket's file when dropped.
-pub(crate) struct SocketFile(PathBuf);
+pub(super) struct SocketFile(PathBuf);
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
@@ -20,8 +19,8 @@ impl Drop for SocketFile {
     }
 }
 
-/// Listens for this user and group alone. The socket of a process that died is reclaimed, and a live one is not.
-pub(crate) fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
+/// Binds for this user and group alone. The socket of a process that died is reclaimed, and a live one is not.
+pub(super) fn bind(path: &Path) -> io::Result<(Socket, SocketFile)> {
     if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket())
         && UnixStream::connect(path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
     {
@@ -32,6 +31,5 @@ pub(crate) fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
     let file = SocketFile(path.to_owned());
     // Before `listen`, so that nobody connects under the looser mode of the umask.
     fs::set_permissions(path, Permissions::from_mode(MODE))?;
-    socket.listen(BACKLOG)?;
-    Ok((UnixListener::from_std(socket.into()), file))
+    Ok((socket, file))
 }

@@ -43,6 +43,12 @@ fn totals(metrics: &mut Metrics, core: &Counters, loops: &ServerCounters) {
     ] {
         metrics.counter(name, help).add(&[], total);
     }
+    let help = "Connections that the hub has ended, and keeps to deliver its last message.";
+    metrics.gauge("connections_closing", help).add(&[], loops.closing.load(Ordering::Relaxed));
+    let help = "Connections that were ended without waiting, since too many were closing.";
+    metrics
+        .counter("connections_closed_at_once", help)
+        .add(&[], loops.closed_at_once.load(Ordering::Relaxed));
 }
 
 fn losses(metrics: &mut Metrics, core: &Counters) {

@@ -108,13 +108,13 @@ impl Packer {
 
 /// Reassembles what a TCP peer sends. Drained after each `push`, it keeps less than one record.
 #[derive(Default)]
-pub(super) struct Stream {
+pub(super) struct Unpacker {
     bytes: Vec<u8>,
     consumed: usize,
     is_greeted: bool,
 }
 
-impl Stream {
+impl Unpacker {
     pub(super) fn push(&mut self, bytes: &[u8]) {
         self.bytes.drain(..std::mem::take(&mut self.consumed));
         self.bytes.extend(bytes);
@@ -142,7 +142,7 @@ impl Stream {
 /// Reads `input` as a datagram and as a stream, and checks that each frame survives encoding.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(input: &[u8]) {
-    let mut stream = Stream::default();
+    let mut stream = Unpacker::default();
     stream.push(&[GREETING, input].concat());
     let streamed = std::iter::from_fn(|| stream.next()).map_while(Result::ok);
     for frame in unpack(input).into_iter().flat_map(|(_, frames)| frames).flatten().chain(streamed) {
@@ -195,7 +195,7 @@ mod tests {
 
     #[test]
     fn a_stream_needs_the_greeting() {
-        let mut stream = Stream::default();
+        let mut stream = Unpacker::default();
         stream.push(b"GET / HTTP/1.1");
         assert_eq!(stream.next(), Some(Err(Error::Greeting)));
     }
@@ -217,7 +217,7 @@ mod tests {
 
         #[test]
         fn a_stream_may_be_cut_anywhere(frames in vec(any_frame(), 0..20), piece in 1..90usize) {
-            let (mut bytes, mut stream, mut read) = (GREETING.to_vec(), Stream::default(), Vec::new());
+            let (mut bytes, mut stream, mut read) = (GREETING.to_vec(), Unpacker::default(), Vec::new());
             frames.iter().for_each(|frame| encode(frame, &mut bytes));
             for piece in bytes.chunks(piece) {
                 stream.push(piece);

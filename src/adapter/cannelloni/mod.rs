@@ -4,13 +4,14 @@ pub(crate) mod codec;
 mod tcp;
 mod udp;
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Instant;
 
-use super::{Error, Link};
+use super::{Error, HubSide};
 use crate::base::clock;
 use crate::can::Frame;
+use crate::net::resolver;
 
 const DEFAULT_PORT: u16 = 20000;
 
@@ -51,10 +52,10 @@ impl Url {
             return address
                 .ok_or_else(|| Error::Setup("--peer needs a host, as in udp://192.0.2.7:20000".to_owned()));
         };
-        let cannot = |cause: String| Error::Setup(format!("cannot find the address of {host}: {cause}"));
-        let addresses =
-            (host.as_str(), self.port).to_socket_addrs().map_err(|error| cannot(error.to_string()))?;
-        addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| cannot("it has none".to_owned()))
+        let mut addresses = resolver::resolve((host.as_str(), self.port))
+            .map_err(|error| Error::Setup(format!("cannot find the address of {host}: {error}")))?;
+        addresses.sort_by_key(SocketAddr::is_ipv6);
+        Ok(addresses[0])
     }
 }
 
@@ -103,31 +104,31 @@ impl Role {
 /// The far side of the adapter.
 trait Tunnel {
     /// Sends a batch of the peer's frames to the bus, and tells when to be called again at the latest.
-    fn read(&mut self, link: &mut Link) -> Option<Instant>;
+    fn read(&mut self, hub: &mut HubSide) -> Option<Instant>;
     /// Takes a frame for the peer.
-    fn push(&mut self, frame: Frame, link: &mut Link);
-    fn flush(&mut self, link: &mut Link);
+    fn push(&mut self, frame: Frame, hub: &mut HubSide);
+    fn flush(&mut self, hub: &mut HubSide);
 }
 
 /// Carries frames both ways until the process is told to stop.
-pub(crate) fn run(mut link: Link, role: Role) -> Result<(), Error> {
+pub(crate) fn run(mut hub: HubSide, role: Role) -> Result<(), Error> {
     let mut tunnel: Box<dyn Tunnel> = match role {
-        Role::Udp { local, peer } => Box::new(udp::Udp::bind(local, peer, &link)?),
-        Role::TcpServer { local, only } => Box::new(tcp::Tcp::listen(local, only, &link)?),
+        Role::Udp { local, peer } => Box::new(udp::Udp::bind(local, peer, &hub)?),
+        Role::TcpServer { local, only } => Box::new(tcp::Tcp::listen(local, only, &hub)?),
         Role::TcpClient { peer } => Box::new(tcp::Tcp::dial(peer)),
     };
-    link.serve();
+    hub.serve();
     let mut wake = Some(clock::now());
-    while link.wait(wake)? {
-        wake = tunnel.read(&mut link);
-        while let Some(received) = link.receive()? {
-            if !received.own && link.admits() {
-                tunnel.push(received.frame, &mut link);
+    while hub.wait(wake)? {
+        wake = tunnel.read(&mut hub);
+        while let Some(received) = hub.receive() {
+            if !received.own && hub.admits() {
+                tunnel.push(received.frame, &mut hub);
             }
         }
-        tunnel.flush(&mut link);
+        tunnel.flush(&mut hub);
     }
-    log::info!("{}", link.finish());
+    log::info!("{}", hub.finish());
     Ok(())
 }
 

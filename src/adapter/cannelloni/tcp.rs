@@ -5,16 +5,13 @@ use std::io::{self, Read, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use mio::net::{TcpListener, TcpStream};
-use socket2::SockRef;
-
 use super::Tunnel;
-use super::codec::{self, GREETING, Stream};
+use super::codec::{self, GREETING, Unpacker};
 use crate::adapter::socket::{self, ready};
-use crate::adapter::{Error, Link};
+use crate::adapter::{Error, HubSide};
 use crate::base::clock;
 use crate::can::Frame;
-use crate::net::DEFAULT_MAX_FRAME_AGE;
+use crate::net::{DEFAULT_MAX_FRAME_AGE, Listener, Stream};
 
 /// cannelloni's own server may take two seconds to greet.
 const GREETING_LIMIT: Duration = Duration::from_secs(5);
@@ -32,15 +29,15 @@ pub(super) struct Tcp {
 }
 
 enum Source {
-    Listener { listener: TcpListener, only: Option<IpAddr> },
+    Listener { listener: Listener, only: Option<IpAddr> },
     Dialler { address: SocketAddr, due: Instant },
 }
 
 struct Peer {
-    stream: TcpStream,
+    stream: Stream,
     address: SocketAddr,
     greeting_due: Instant,
-    input: Stream,
+    input: Unpacker,
     /// Frames, each with the time at which it is too old to send.
     queue: VecDeque<(Frame, Instant)>,
     /// Records on their way into the socket, which must go whole.
@@ -50,12 +47,12 @@ struct Peer {
 }
 
 impl Tcp {
-    pub(super) fn listen(local: SocketAddr, only: Option<IpAddr>, link: &Link) -> Result<Self, Error> {
-        let listener = socket::listen(local, link.registry())?;
+    pub(super) fn listen(local: SocketAddr, only: Option<IpAddr>, hub: &HubSide) -> Result<Self, Error> {
+        let (listener, address) = socket::listen(local, hub.registry())?;
         if only.is_none() && !local.ip().is_loopback() {
-            log::warn!("anyone who reaches {local} can use {}; --peer admits one address only", link.bus());
+            log::warn!("anyone who reaches {local} can use {}; --peer admits one address only", hub.bus());
         }
-        log::info!("listening on {}", listener.local_addr()?);
+        log::info!("listening on {address}");
         Ok(Self { source: Source::Listener { listener, only }, peer: None })
     }
 
@@ -64,87 +61,90 @@ impl Tcp {
     }
 
     /// Takes a new peer if there is room for one, and tells when to try again.
-    fn meet(&mut self, link: &mut Link) -> io::Result<Option<Instant>> {
+    fn take_peer(&mut self, hub: &mut HubSide) -> io::Result<Option<Instant>> {
         match &mut self.source {
             Source::Dialler { .. } if self.peer.is_some() => Ok(None),
             Source::Dialler { address, due } => {
                 if clock::now() >= *due {
                     *due = clock::now() + REDIAL_DELAY;
-                    self.peer = Some(Peer::new(TcpStream::connect(*address)?, *address, link)?);
+                    self.peer = Some(Peer::new(Stream::connect(*address)?, *address, hub)?);
                 }
                 Ok(Some(*due))
             }
             Source::Listener { listener, only } => {
-                let Some((stream, address)) = ready(|| listener.accept())? else { return Ok(None) };
-                match (&self.peer, only.filter(|only| only.to_canonical() != address.ip().to_canonical())) {
-                    (_, Some(only)) => link.warn(format_args!("refused {address}: the peer is {only}")),
+                listener.set_ready(clock::now());
+                let accepted =
+                    listener.accept(clock::now()).and_then(|stream| Some((stream.peer()?, stream)));
+                let Some((address, stream)) = accepted else { return Ok(listener.next_wake()) };
+                match (&self.peer, only.filter(|only| only.to_canonical() != address.ip())) {
+                    (_, Some(only)) => hub.warn(format_args!("refused {address}: the peer is {only}")),
                     (Some(peer), _) => {
-                        link.warn(format_args!("refused {address}: {} has the tunnel", peer.address))
+                        hub.warn(format_args!("refused {address}: {} has the tunnel", peer.address))
                     }
-                    (None, None) => self.peer = Some(Peer::new(stream, address, link)?),
+                    (None, None) => self.peer = Some(Peer::new(stream, address, hub)?),
                 }
                 Ok(Some(clock::now()))
             }
         }
     }
 
-    fn hang_up(&mut self, error: &io::Error, link: &mut Link) {
+    fn hang_up(&mut self, error: &io::Error, hub: &mut HubSide) {
         let Some(peer) = self.peer.take() else { return };
-        link.warn(format_args!("no tunnel with {}: {error}", peer.address));
-        link.count_drops(peer.queue.len() as u64 + peer.output_frames, "the tunnel has closed");
+        hub.warn(format_args!("no tunnel with {}: {error}", peer.address));
+        hub.count_drops(peer.queue.len() as u64 + peer.output_frames, "the tunnel has closed");
     }
 }
 
 impl Tunnel for Tcp {
-    fn read(&mut self, link: &mut Link) -> Option<Instant> {
-        let reading = self.peer.as_mut().map_or(Ok(None), |peer| peer.read(link)).unwrap_or_else(|error| {
-            self.hang_up(&error, link);
+    fn read(&mut self, hub: &mut HubSide) -> Option<Instant> {
+        let reading = self.peer.as_mut().map_or(Ok(None), |peer| peer.read(hub)).unwrap_or_else(|error| {
+            self.hang_up(&error, hub);
             None
         });
-        let meeting = self.meet(link).unwrap_or_else(|error| {
-            link.warn(format_args!("cannot make a connection for the tunnel: {error}"));
+        let connecting = self.take_peer(hub).unwrap_or_else(|error| {
+            hub.warn(format_args!("cannot make a connection for the tunnel: {error}"));
             Some(clock::now() + REDIAL_DELAY)
         });
-        clock::earliest([reading, meeting])
+        clock::earliest([reading, connecting])
     }
 
     /// No frame is kept for a peer that is yet to come.
-    fn push(&mut self, frame: Frame, link: &mut Link) {
+    fn push(&mut self, frame: Frame, hub: &mut HubSide) {
         let Some(peer) = self.peer.as_mut().filter(|peer| peer.input.is_greeted()) else {
-            return link.count_unheard();
+            return hub.count_unheard();
         };
         if peer.queue.len() == MAX_QUEUED_FRAMES {
             peer.queue.pop_front();
-            link.count_drop("the peer reads too slowly");
+            hub.count_drop("the peer reads too slowly");
         }
         peer.queue.push_back((frame, clock::now() + DEFAULT_MAX_FRAME_AGE));
     }
 
-    fn flush(&mut self, link: &mut Link) {
-        if let Some(Err(error)) = self.peer.as_mut().map(|peer| peer.write(link)) {
-            self.hang_up(&error, link);
+    fn flush(&mut self, hub: &mut HubSide) {
+        if let Some(Err(error)) = self.peer.as_mut().map(|peer| peer.write(hub)) {
+            self.hang_up(&error, hub);
         }
     }
 }
 
 impl Peer {
-    fn new(mut stream: TcpStream, address: SocketAddr, link: &Link) -> io::Result<Self> {
-        socket::adopt(&mut stream, link.registry())?;
-        SockRef::from(&stream).set_tcp_user_timeout(Some(DELIVERY_LIMIT))?;
-        SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES as u32)?;
+    fn new(stream: Stream, address: SocketAddr, hub: &HubSide) -> io::Result<Self> {
+        socket::adopt(&stream, hub.registry())?;
+        stream.socket().set_tcp_user_timeout(Some(DELIVERY_LIMIT))?;
+        stream.socket().set_tcp_notsent_lowat(MAX_UNSENT_BYTES as u32)?;
         let (greeting_due, output) = (clock::now() + GREETING_LIMIT, GREETING.to_vec());
         Ok(Self {
             stream,
             address,
             greeting_due,
-            input: Stream::default(),
+            input: Unpacker::default(),
             queue: VecDeque::new(),
             output,
             output_frames: 0,
         })
     }
 
-    fn read(&mut self, link: &mut Link) -> io::Result<Option<Instant>> {
+    fn read(&mut self, hub: &mut HubSide) -> io::Result<Option<Instant>> {
         let mut buffer = [0; READ_BYTES];
         let was_greeted = self.input.is_greeted();
         match ready(|| self.stream.read(&mut buffer))? {
@@ -156,8 +156,8 @@ impl Peer {
         }
         while let Some(frame) = self.input.next() {
             match frame {
-                Ok(frame) => link.send(&frame),
-                Err(codec::Error::Frame(error)) => link.count_drop(error),
+                Ok(frame) => hub.send(&frame),
+                Err(codec::Error::Frame(error)) => hub.count_drop(error),
                 Err(error) => return Err(io::Error::other(error)),
             }
         }
@@ -167,10 +167,10 @@ impl Peer {
         Ok(Some(clock::now()))
     }
 
-    fn write(&mut self, link: &mut Link) -> io::Result<()> {
+    fn write(&mut self, hub: &mut HubSide) -> io::Result<()> {
         let now = clock::now();
         let stale = self.queue.partition_point(|(_, expiry)| *expiry <= now);
-        link.count_drops(self.queue.drain(..stale).len() as u64, "the peer reads too slowly");
+        hub.count_drops(self.queue.drain(..stale).len() as u64, "the peer reads too slowly");
         loop {
             if self.output.is_empty() {
                 self.start_batch();

@@ -8,9 +8,9 @@ use mio::net::UdpSocket;
 
 use super::Tunnel;
 use super::codec::{Header, Packer, unpack};
-use crate::adapter::link::ANY;
+use crate::adapter::hub_side::ANY;
 use crate::adapter::socket::{cannot_listen, ready};
-use crate::adapter::{Error, Link};
+use crate::adapter::{Error, HubSide};
 use crate::base::clock;
 use crate::can::Frame;
 
@@ -30,7 +30,7 @@ pub(super) struct Udp {
 }
 
 impl Udp {
-    pub(super) fn bind(local: SocketAddr, peer: SocketAddr, link: &Link) -> Result<Self, Error> {
+    pub(super) fn bind(local: SocketAddr, peer: SocketAddr, hub: &HubSide) -> Result<Self, Error> {
         let is_this_machine =
             || local.ip().is_unspecified() && UdpSocket::bind((peer.ip(), 0).into()).is_ok();
         if peer.port() == local.port() && (peer.ip() == local.ip() || is_this_machine()) {
@@ -40,7 +40,7 @@ impl Udp {
         }
         let mut socket = UdpSocket::bind(local).map_err(|error| cannot_listen(local, &error))?;
         socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
-        link.registry().register(&mut socket, ANY, Interest::READABLE)?;
+        hub.registry().register(&mut socket, ANY, Interest::READABLE)?;
         log::info!("listening on {}", socket.local_addr()?);
         let buffer = vec![0; usize::from(u16::MAX)];
         Ok(Self {
@@ -55,7 +55,7 @@ impl Udp {
     }
 
     /// Like cannelloni, we go by the address alone: a device may send from any port.
-    fn handle(&mut self, length: usize, from: SocketAddr, link: &mut Link) {
+    fn handle(&mut self, length: usize, from: SocketAddr, hub: &mut HubSide) {
         let unpacked = if from.ip().to_canonical() == self.peer.ip().to_canonical() {
             unpack(&self.buffer[..length]).map_err(|error| error.to_string())
         } else {
@@ -65,7 +65,7 @@ impl Udp {
             Ok(unpacked) => unpacked,
             Err(cause) => {
                 self.refused += 1;
-                return link
+                return hub
                     .warn(format_args!("ignored a datagram from {from} ({} so far): {cause}", self.refused));
             }
         };
@@ -74,47 +74,47 @@ impl Udp {
             self.last_sequence.replace(sequence).map(|last| sequence.wrapping_sub(last))
         {
             self.missed += u64::from(step - 1);
-            link.warn(format_args!("datagrams from {from} were lost or overtaken ({} so far)", self.missed));
+            hub.warn(format_args!("datagrams from {from} were lost or overtaken ({} so far)", self.missed));
         }
         let (mut unread, mut damage) = (count, None);
         for frame in frames {
             match frame {
                 Ok(frame) => {
                     unread -= 1;
-                    link.send(&frame);
+                    hub.send(&frame);
                 }
                 Err(error) => damage = Some(error),
             }
         }
         if let Some(error) = damage {
-            link.count_drops(unread.into(), format_args!("a datagram from {from} is damaged: {error}"));
+            hub.count_drops(unread.into(), format_args!("a datagram from {from} is damaged: {error}"));
         }
     }
 }
 
 impl Tunnel for Udp {
-    fn read(&mut self, link: &mut Link) -> Option<Instant> {
+    fn read(&mut self, hub: &mut HubSide) -> Option<Instant> {
         for _ in 0..DATAGRAMS_PER_TURN {
             match ready(|| self.socket.recv_from(&mut self.buffer)).transpose()? {
-                Ok((length, from)) => self.handle(length, from, link),
-                Err(error) => link.warn(format_args!("cannot receive from {}: {error}", self.peer)),
+                Ok((length, from)) => self.handle(length, from, hub),
+                Err(error) => hub.warn(format_args!("cannot receive from {}: {error}", self.peer)),
             }
         }
         Some(clock::now())
     }
 
-    fn push(&mut self, frame: Frame, link: &mut Link) {
+    fn push(&mut self, frame: Frame, hub: &mut HubSide) {
         if self.packer.push(&frame) {
-            self.flush(link);
+            self.flush(hub);
         }
     }
 
     /// Frames that came together share a datagram, and none waits for company.
-    fn flush(&mut self, link: &mut Link) {
+    fn flush(&mut self, hub: &mut HubSide) {
         if let Some((datagram, frames)) = self.packer.take()
             && let Err(error) = self.socket.send_to(&datagram, self.peer)
         {
-            link.count_drops(frames.into(), format_args!("cannot send to {}: {error}", self.peer));
+            hub.count_drops(frames.into(), format_args!("cannot send to {}: {error}", self.peer));
         }
     }
 }

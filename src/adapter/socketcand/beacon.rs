@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use nix::net::if_::InterfaceFlags;
 
 use crate::adapter::Error;
-use crate::adapter::link::ANY;
+use crate::adapter::hub_side::ANY;
 use crate::base::{Throttle, clock};
 use crate::client::Session;
 

@@ -4,18 +4,17 @@ use std::io::{self, Read, Write};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use mio::net::TcpStream;
 use mio::{Events, Poll};
-use socket2::SockRef;
 
 use super::Settings;
 use super::connection::{Connection, Request};
-use crate::adapter::link::{ANY, Offer};
+use crate::adapter::hub_side::{ANY, Offer};
 use crate::adapter::socket::{self, ready};
-use crate::adapter::{Error, Link};
+use crate::adapter::{Error, HubSide};
 use crate::base::{Printable, Stop, clock};
 use crate::can::Frame;
 use crate::client::{BusRef, Session};
+use crate::net::Stream;
 
 /// For the client to name a bus. A person may be typing.
 const OPEN_LIMIT: Duration = Duration::from_secs(60);
@@ -25,11 +24,11 @@ const CYCLIC_SILENCE_LIMIT: Duration = Duration::from_secs(7);
 const FULL_RETRY_DELAY: Duration = Duration::from_millis(1);
 const FRAMES_PER_TURN: usize = 512;
 
-pub(super) fn serve(stream: TcpStream, peer: SocketAddr, settings: Settings) {
+pub(super) fn serve(stream: Stream, peer: SocketAddr, settings: Settings) {
     let connection = Connection::new(peer.to_string());
     let mut client = Client { stream, connection, held: None, has_ended: false, had_cyclic_jobs: false };
-    let mut link = match client.open(peer, settings) {
-        Ok(Some(link)) => link,
+    let mut hub = match client.open(peer, settings) {
+        Ok(Some(hub)) => hub,
         Ok(None) => return,
         Err(error) => {
             log::warn!("{peer}: {error}");
@@ -37,20 +36,20 @@ pub(super) fn serve(stream: TcpStream, peer: SocketAddr, settings: Settings) {
             return client.write();
         }
     };
-    log::info!("{peer} has opened {}", link.bus());
-    if let Err(error) = client.relay(&mut link) {
+    log::info!("{peer} has opened {}", hub.bus());
+    if let Err(error) = client.relay(&mut hub) {
         log::warn!("{peer}: {error}");
     }
     let (unread, failures) = (client.connection.dropped(), client.connection.failures());
     drop(client);
     log::info!(
         "{peer} has left {}, {unread} not read in time, {failures} commands or messages failed",
-        link.finish()
+        hub.finish()
     );
 }
 
 struct Client {
-    stream: TcpStream,
+    stream: Stream,
     connection: Connection,
     /// A frame for which a reliable channel had no room. No further command is carried out until it has gone.
     held: Option<Frame>,
@@ -61,20 +60,20 @@ struct Client {
 
 impl Client {
     /// The link to the bus that the client names, unless it leaves without naming one.
-    fn open(&mut self, peer: SocketAddr, settings: Settings) -> Result<Option<Link>, Error> {
+    fn open(&mut self, peer: SocketAddr, settings: Settings) -> Result<Option<HubSide>, Error> {
         let Some(name) = self.await_name(&settings.stop)? else { return Ok(None) };
         let mut session = Session::new(settings.options.label(format!("socketcand for {peer}")))?;
         session.connect()?;
         let bus = find_bus(&mut session, &name)?;
-        let link = Link::open(session, bus, settings.open_options, settings.stop)?;
-        socket::adopt(&mut self.stream, link.registry())?;
+        let hub = HubSide::open(session, bus, settings.open_options, settings.stop)?;
+        socket::adopt(&self.stream, hub.registry())?;
         self.connection.grant(clock::now());
-        Ok(Some(link))
+        Ok(Some(hub))
     }
 
     fn await_name(&mut self, stop: &Stop) -> io::Result<Option<String>> {
         let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(2));
-        socket::adopt(&mut self.stream, poll.registry())?;
+        socket::adopt(&self.stream, poll.registry())?;
         stop.register(poll.registry(), ANY)?;
         let deadline = clock::now() + OPEN_LIMIT;
         loop {
@@ -82,7 +81,6 @@ impl Client {
             self.connection.poll_frame(clock::now());
             self.write();
             if let Some(Request::Open(name)) = self.connection.poll_request() {
-                poll.registry().deregister(&mut self.stream)?;
                 return Ok(Some(name));
             }
             if self.has_ended || self.connection.is_closed() || stop.is_raised() || clock::now() >= deadline {
@@ -96,19 +94,19 @@ impl Client {
         }
     }
 
-    fn relay(&mut self, link: &mut Link) -> Result<(), Error> {
+    fn relay(&mut self, hub: &mut HubSide) -> Result<(), Error> {
         let mut wake = Some(clock::now());
-        while link.wait(wake)? {
+        while hub.wait(wake)? {
             let now = clock::now();
-            while let Some(received) = link.receive()? {
+            while let Some(received) = hub.receive() {
                 self.connection.handle_frame(&received.frame, received.time, received.own, now);
             }
-            if !link.is_online() {
+            if !hub.is_online() {
                 self.connection.handle_loss(now);
             }
             let has_input = self.read();
-            let sending = self.send(link, now);
-            let is_switching = self.switch_channel(link);
+            let sending = self.send(hub, now);
+            let is_switching = self.switch_channel(hub);
             self.write();
             let is_idle = sending.is_none() && !is_switching && !self.connection.is_busy();
             if self.connection.is_closed() || self.has_ended && is_idle {
@@ -124,12 +122,12 @@ impl Client {
     }
 
     /// Gives a new mode the kind of channel that it needs, and tells whether there was one.
-    fn switch_channel(&mut self, link: &mut Link) -> bool {
+    fn switch_channel(&mut self, hub: &mut HubSide) -> bool {
         let Some(Request::Reliable(on)) = self.connection.poll_request() else { return false };
-        match link.set_reliable(on) {
+        match hub.set_reliable(on) {
             Ok(()) => self.connection.grant(clock::now()),
             Err(error) => {
-                link.warn(format_args!("{error}"));
+                hub.warn(format_args!("{error}"));
                 self.connection.refuse();
             }
         }
@@ -155,10 +153,10 @@ impl Client {
     }
 
     /// Passes a batch of frames to the bus, and tells when to go on if there are more.
-    fn send(&mut self, link: &mut Link, now: Instant) -> Option<Instant> {
+    fn send(&mut self, hub: &mut HubSide, now: Instant) -> Option<Instant> {
         for _ in 0..FRAMES_PER_TURN {
             let frame = self.held.take().or_else(|| self.connection.poll_frame(now))?;
-            match link.offer(&frame) {
+            match hub.offer(&frame) {
                 Offer::Taken => {}
                 Offer::Dropped => self.connection.handle_loss(now),
                 Offer::Full => {
@@ -186,7 +184,7 @@ impl Client {
         if std::mem::replace(&mut self.had_cyclic_jobs, has_jobs) == has_jobs {
             return Ok(());
         }
-        SockRef::from(&self.stream).set_tcp_user_timeout(has_jobs.then_some(CYCLIC_SILENCE_LIMIT))
+        self.stream.socket().set_tcp_user_timeout(has_jobs.then_some(CYCLIC_SILENCE_LIMIT))
     }
 }
 

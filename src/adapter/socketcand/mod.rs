@@ -12,24 +12,23 @@ mod output;
 #[cfg(test)]
 mod tests;
 
+use std::io;
 use std::net::SocketAddr;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use mio::net::TcpListener;
 use mio::{Events, Poll};
 
 use super::Error;
-use super::link::ANY;
-use super::socket::{self, ready};
+use super::hub_side::ANY;
+use super::socket;
 use crate::base::service::{self, Watchdog};
 use crate::base::{Stop, Throttle, clock};
 use crate::client::{OpenOptions, Options, Session};
+use crate::net::{Listener, Stream};
 use beacon::Beacon;
 
 const MAX_CLIENTS: usize = 128;
-/// After `accept` has failed, as it does when descriptors run out.
-const RETRY_DELAY: Duration = Duration::from_millis(250);
 /// How long the clients' last frames may take to leave when the server stops.
 const STOP_LIMIT: Duration = Duration::from_secs(3);
 
@@ -44,8 +43,7 @@ pub(crate) struct Settings {
 /// Serves clients until the process is told to stop.
 pub(crate) fn run(address: SocketAddr, has_beacon: bool, settings: Settings) -> Result<(), Error> {
     let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(4));
-    let listener = socket::listen(address, poll.registry())?;
-    let address = listener.local_addr()?;
+    let (listener, address) = socket::listen(address, poll.registry())?;
     // A mistyped hub is reported now, and the identity is made before any thread wants it.
     let mut session = Session::new(settings.options.clone())?;
     session.connect()?;
@@ -75,7 +73,7 @@ pub(crate) fn run(address: SocketAddr, has_beacon: bool, settings: Settings) -> 
 }
 
 struct Server {
-    listener: TcpListener,
+    listener: Listener,
     settings: Settings,
     clients: Vec<JoinHandle<()>>,
     refused: u64,
@@ -85,25 +83,26 @@ struct Server {
 impl Server {
     /// Takes one client, and tells when to look for the next if no event will say.
     fn accept(&mut self) -> Option<Instant> {
-        let accepted = ready(|| self.listener.accept()).transpose()?.and_then(|(stream, peer)| {
-            self.clients.retain(|client| !client.is_finished());
-            if self.clients.len() == MAX_CLIENTS {
-                return Err(std::io::Error::other(format!("{peer} is one more than {MAX_CLIENTS}")));
-            }
-            let settings = self.settings.clone();
-            std::thread::Builder::new()
-                .name("socketcand".to_owned())
-                .spawn(move || driver::serve(stream, peer, settings))
-        });
         let now = clock::now();
-        match accepted {
-            Ok(client) => self.clients.push(client),
-            Err(error) => {
-                self.refused += 1;
-                self.warnings.warn(now, format_args!("refused a client ({} so far): {error}", self.refused));
-                return Some(now + RETRY_DELAY);
-            }
+        self.listener.set_ready(now);
+        if let Some(stream) = self.listener.accept(now)
+            && let Err(error) = self.start_client(stream)
+        {
+            self.refused += 1;
+            self.warnings.warn(now, format_args!("refused a client ({} so far): {error}", self.refused));
         }
-        Some(now)
+        self.listener.next_wake()
+    }
+
+    fn start_client(&mut self, stream: Stream) -> io::Result<()> {
+        let peer = stream.peer().ok_or(io::ErrorKind::NotConnected)?;
+        self.clients.retain(|client| !client.is_finished());
+        if self.clients.len() == MAX_CLIENTS {
+            return Err(io::Error::other(format!("{peer} is one more than {MAX_CLIENTS}")));
+        }
+        let (thread, settings) =
+            (std::thread::Builder::new().name("socketcand".to_owned()), self.settings.clone());
+        self.clients.push(thread.spawn(move || driver::serve(stream, peer, settings))?);
+        Ok(())
     }
 }

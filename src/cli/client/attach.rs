@@ -1,7 +1,7 @@
 //! `canhub client attach`.
 
 use super::Context;
-use crate::adapter::{Link, attach};
+use crate::adapter::{HubSide, attach};
 use crate::cli::Outcome;
 use crate::client::BusRef;
 
@@ -29,7 +29,8 @@ pub(super) struct Attach {
 
 impl Attach {
     pub(super) fn run(self, context: Context) -> Outcome {
-        let link = Link::connect(context.options, self.bus, context.open_options.error_frames(self.errors))?;
-        Ok(attach::run(link, &self.local)?)
+        let hub =
+            HubSide::connect(context.options, self.bus, context.open_options.error_frames(self.errors))?;
+        Ok(attach::run(hub, &self.local)?)
     }
 }

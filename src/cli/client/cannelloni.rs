@@ -1,7 +1,7 @@
 //! `canhub client cannelloni`.
 
 use super::Context;
-use crate::adapter::Link;
+use crate::adapter::HubSide;
 use crate::adapter::cannelloni::{self, Role, Url};
 use crate::cli::Outcome;
 use crate::client::BusRef;
@@ -32,6 +32,6 @@ pub(super) struct Cannelloni {
 impl Cannelloni {
     pub(super) fn run(self, context: Context) -> Outcome {
         let role = Role::new(self.listen, self.peer)?;
-        Ok(cannelloni::run(Link::connect(context.options, self.bus, context.open_options)?, role)?)
+        Ok(cannelloni::run(HubSide::connect(context.options, self.bus, context.open_options)?, role)?)
     }
 }

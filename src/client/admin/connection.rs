@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Error;
 use crate::net::LinkError;
-use crate::net::dial::Parting;
+use crate::net::dial::DisconnectReason;
 use crate::wire::admin::{PlainReply, ReplyStatus};
 use crate::wire::control::{ErrorReport, NamedHello, Ping, Role};
 use crate::wire::extension::Welcome;
@@ -73,7 +73,9 @@ impl Connection {
             self.socket.read_exact(&mut message[HEADER_BYTES..])?;
             match wire::kind(&message) {
                 kind if kind == reply_kind => return Ok(message),
-                ErrorReport::KIND => return Err(Parting::from(ErrorReport::decode(&message)?).into()),
+                ErrorReport::KIND => {
+                    return Err(DisconnectReason::from(ErrorReport::decode(&message)?).into());
+                }
                 Welcome::KIND => self.capabilities = Welcome::decode(&message)?.capabilities.get(),
                 _ => {}
             }

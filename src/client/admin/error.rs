@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::{BusPattern, Grantee, PeerId};
 use crate::client::{BusName, InterfaceId, NameError};
-use crate::net::dial::Parting;
+use crate::net::dial::DisconnectReason;
 use crate::wire::Malformed;
 
 /// Why a request failed. The text names the cause and the remedy.
@@ -92,14 +92,14 @@ impl From<io::Error> for Error {
     }
 }
 
-impl From<Parting> for Error {
-    fn from(cause: Parting) -> Self {
+impl From<DisconnectReason> for Error {
+    fn from(cause: DisconnectReason) -> Self {
         Self::Disconnected(cause.to_string())
     }
 }
 
 impl From<Malformed> for Error {
     fn from(malformed: Malformed) -> Self {
-        Parting::from(malformed).into()
+        DisconnectReason::from(malformed).into()
     }
 }

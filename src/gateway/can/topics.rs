@@ -74,20 +74,16 @@ impl Topics {
         self.port.retain(&self.root.child("state"), Payload::json(json!({"online": true})));
     }
 
-    /// Tells whether this is news.
-    pub(super) fn handle_offline(&mut self, reason: &str) -> bool {
+    pub(super) fn handle_offline(&mut self, reason: &str) {
         self.handle_gap();
         for sent in self.awaiting_echo.drain(..) {
             self.sends_unconfirmed += 1;
             let problem = format!("offline: the frame may or may not have been sent: {reason}");
             self.port.reply(sent.call, Err(CallError::Failed(problem)));
         }
-        let is_news = self.outage.replace(reason.to_owned()).as_deref() != Some(reason);
-        if is_news {
-            self.port
-                .retain(&self.root.child("state"), Payload::json(json!({"online": false, "reason": reason})));
-        }
-        is_news
+        self.outage = Some(reason.to_owned());
+        self.port
+            .retain(&self.root.child("state"), Payload::json(json!({"online": false, "reason": reason})));
     }
 
     /// Publishes a frame, and tells how many messages that made. `own` marks the echo of one of ours.

@@ -1,20 +1,19 @@
-//! What the LiquidCAN and NoCAN sides share: the link to a hub bus, and the running of simulated nodes.
+//! What the LiquidCAN and NoCAN sides share: the keys of a network, and the running of simulated nodes.
 
-mod link;
 mod outbox;
 
 use std::io;
 use std::time::{Duration, Instant};
 
-pub(crate) use link::Mode;
-pub(super) use link::{Link, LinkEvent};
 pub(super) use outbox::Outbox;
 
-use super::KeyError;
+use super::{Counters, KeyError};
 use crate::base::{Stop, clock};
 use crate::can::Frame;
-use crate::client::{BusName, BusRef, Session};
+use crate::client::{BusEvent, BusName, RemoteBus};
 
+/// Keeps a turn short, however busy the bus is.
+pub(super) const EVENTS_PER_TURN: usize = 256;
 /// With the longest of its topics, still well within what the topic bus takes.
 const MAX_NAME_BYTES: usize = 48;
 
@@ -28,30 +27,26 @@ pub(crate) trait Device {
 
 /// Runs `devices` on `bus` until `stop` is raised. They power up when the bus is first reached, and go on
 /// through any outage, as hardware would.
-pub(crate) fn simulate(
-    session: Session,
-    bus: BusRef,
-    mode: Mode,
-    devices: &mut [impl Device],
-    stop: &Stop,
-) -> io::Result<()> {
-    let (mut link, mut is_powered) = (Link::new(session, bus, mode, clock::now()), false);
-    link.wake_on(stop)?;
+pub(crate) fn simulate(mut bus: RemoteBus, devices: &mut [impl Device], stop: &Stop) -> io::Result<()> {
+    let mut is_powered = false;
+    bus.session.wake_on(stop)?;
     while !stop.is_raised() {
         let now = clock::now();
-        link.receive(now, |event| match event {
-            LinkEvent::Found => is_powered = true,
-            LinkEvent::Frame(frame, _) => {
-                devices.iter_mut().for_each(|device| device.handle_frame(&frame, now))
+        for event in bus.events().take(EVENTS_PER_TURN) {
+            match event {
+                BusEvent::Online => is_powered = true,
+                BusEvent::Frame(received) if !received.own => {
+                    devices.iter_mut().for_each(|device| device.handle_frame(&received.frame, now))
+                }
+                _ => {}
             }
-            LinkEvent::Lost | LinkEvent::Echo(..) => {}
-        });
+        }
         let running = if is_powered { &mut *devices } else { &mut [] };
         for device in running.iter_mut().filter(|device| device.next_wake().is_some_and(|wake| now >= wake)) {
             device.handle_timeout(now);
         }
-        link.send(now, running.iter_mut().flat_map(|device| std::iter::from_fn(|| device.poll_frame())));
-        link.wait(clock::earliest(running.iter().map(Device::next_wake)))?;
+        bus.send_all(running.iter_mut().flat_map(|device| std::iter::from_fn(|| device.poll_frame())));
+        bus.wait(clock::earliest(running.iter().map(Device::next_wake)))?;
     }
     Ok(())
 }
@@ -64,8 +59,14 @@ pub(super) fn check_network(name: &str, bus: &str) -> Result<(), KeyError> {
     parse_bus(bus).map(drop)
 }
 
-fn parse_bus(text: &str) -> Result<BusName, KeyError> {
+pub(super) fn parse_bus(text: &str) -> Result<BusName, KeyError> {
     text.parse().map_err(|error| KeyError::new("bus", error))
+}
+
+pub(super) fn report(bus: &RemoteBus, counters: &mut Counters) {
+    counters.gauge("bus_online", bus.is_online().into());
+    counters.dropped("lost_from_bus", bus.lost_incoming);
+    counters.dropped("lost_to_bus", bus.lost_outgoing);
 }
 
 /// The next time of a cycle that was `due`. It does not drift, and periods that were missed are skipped.

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::link::{Link, Place};
 use super::session::{Liveness, Rule, Settings};
-use crate::gateway::io::Listener;
+use crate::gateway::io::listen;
 use crate::gateway::{KeyError, Setup};
 
 const DEFAULT_BAUD: u32 = 115_200;
@@ -64,7 +64,7 @@ impl Config {
             (None, Some(socket), None) => Ok(Place::Connect(folder.join(socket))),
             (None, None, Some(socket)) => {
                 let path = folder.join(socket);
-                Listener::check_unix(&path).map_err(|problem| KeyError::new("listen", problem))?;
+                listen::check_unix(&path, "listen")?;
                 Ok(Place::Listen(path))
             }
             _ => Err(KeyError::new("device", "a link needs exactly one of `device`, `connect` and `listen`")),

@@ -12,10 +12,11 @@ use serialport::{ClearBuffer, SerialPort, TTYPort};
 
 use super::pipe::{Pace, Pipe};
 use super::session::{Session, Settings};
-use crate::base::clock;
+use crate::base::{Task, clock};
 use crate::gateway::bus::{Backlog, Topic};
-use crate::gateway::io::{Errand, Listener, Stream};
+use crate::gateway::io::{PolledStream, listen};
 use crate::gateway::{Counters, Edge, KeyError, Poller, Ready, Setup};
+use crate::net::{Listener, Stream};
 
 const RETRY: Duration = Duration::from_millis(500);
 const STREAM: usize = 0;
@@ -29,7 +30,7 @@ pub(super) enum Place {
 enum Transport {
     /// To be sought at this time, unless it comes to the listener.
     Absent(Option<Instant>),
-    Opening(Errand<(File, Serial)>),
+    Opening(Task<(File, Serial)>),
     Open(Pipe, Option<Serial>),
 }
 
@@ -55,7 +56,7 @@ impl Link {
             }
             Place::Connect(_) => {}
             Place::Listen(path) => {
-                listener = Some(super::socket::listen(path, "listen", &setup.poller)?);
+                listener = Some(listen::unix(path, "listen", &setup.poller)?);
                 log::info!("fabric {}: listening on {}", settings.name, path.display());
             }
         }
@@ -76,14 +77,13 @@ impl Link {
             (Transport::Absent(Some(due)), place) if *due <= now => match place {
                 Place::Device { path, baud } => {
                     let (path, baud) = (path.clone(), *baud);
-                    self.transport =
-                        Transport::Opening(Errand::start(now, move || Serial::open(&path, baud)));
+                    self.transport = Transport::Opening(Task::start(now, move || Serial::open(&path, baud)));
                 }
                 Place::Connect(path) => self.attach(Stream::unix(UnixStream::connect(path)?), None, now)?,
                 Place::Listen(_) => self.transport = Transport::Absent(None),
             },
-            (Transport::Opening(errand), _) => {
-                if let Some((device, serial)) = errand.finished(now).transpose()? {
+            (Transport::Opening(task), _) => {
+                if let Some((device, serial)) = task.finished(now).transpose()? {
                     self.attach(Stream::device(device), Some(serial), now)?;
                 }
             }
@@ -100,7 +100,8 @@ impl Link {
 
     fn attach(&mut self, stream: Stream, serial: Option<Serial>, now: Instant) -> io::Result<()> {
         let pace = serial.as_ref().map(|serial| Pace::new(serial.baud, now));
-        self.transport = Transport::Open(Pipe::new(stream.watched(&self.poller, STREAM)?, pace, now), serial);
+        let stream = PolledStream::new(stream, &self.poller, STREAM)?;
+        self.transport = Transport::Open(Pipe::new(stream, pace, now), serial);
         self.session.open(now);
         Ok(())
     }
@@ -134,7 +135,7 @@ impl Link {
 
 impl Edge for Link {
     fn turn(&mut self, now: Instant, ready: &[Ready]) {
-        self.listener.iter_mut().for_each(|listener| listener.note(now, ready));
+        self.listener.iter_mut().for_each(|listener| listen::note(listener, now, ready));
         let exchanged = self.exchange(now, ready);
         self.check(exchanged, now);
         // A peer that has just left may have more to say, and its successor must not be refused for that.
@@ -147,7 +148,7 @@ impl Edge for Link {
     fn next_wake(&self) -> Option<Instant> {
         let transport = match &self.transport {
             Transport::Absent(due) => *due,
-            Transport::Opening(errand) => Some(errand.next_wake()),
+            Transport::Opening(task) => Some(task.next_wake()),
             Transport::Open(pipe, _) => pipe.next_wake(&self.session),
         };
         clock::earliest([transport, self.listener.as_ref().and_then(Listener::next_wake)])

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::session::Session;
 use crate::base::clock;
 use crate::gateway::Ready;
-use crate::gateway::io::Stream;
+use crate::gateway::io::PolledStream;
 
 const READ_BYTES: usize = 8 << 10;
 const BATCH_BYTES: usize = 64 << 10;
@@ -42,7 +42,7 @@ impl Pace {
 }
 
 pub(super) struct Pipe {
-    stream: Stream,
+    stream: PolledStream,
     pace: Option<Pace>,
     output: VecDeque<u8>,
     /// Since when input has waited because the peer does not read, until all of it has been taken.
@@ -51,7 +51,7 @@ pub(super) struct Pipe {
 }
 
 impl Pipe {
-    pub(super) fn new(stream: Stream, pace: Option<Pace>, now: Instant) -> Self {
+    pub(super) fn new(stream: PolledStream, pace: Option<Pace>, now: Instant) -> Self {
         Self { stream, pace, output: VecDeque::new(), held_since: None, last_turn: now }
     }
 
@@ -106,8 +106,10 @@ mod tests {
     use std::io::{Read, Write};
 
     use super::*;
+    use crate::gateway::Poller;
     use crate::gateway::bus::{CALL_TIMEOUT, TopicBus};
     use crate::gateway::fabric::socket;
+    use crate::net::Stream;
 
     #[test]
     fn a_call_that_waited_unread_behind_unsent_lines_is_refused() {
@@ -116,7 +118,8 @@ mod tests {
         let (server, (ours, mut peer)) = (bus.port(), mio::net::UnixStream::pair().unwrap());
         server.serve(&"a".parse().unwrap());
         let mut session = Session::new(socket::settings().into(), bus.port(), None, start);
-        let mut pipe = Pipe::new(Stream::unix(ours), None, start);
+        let poller = Poller::new(mio::Poll::new().unwrap().registry().try_clone().unwrap().into(), 0);
+        let mut pipe = Pipe::new(PolledStream::new(Stream::unix(ours), &poller, 0).unwrap(), None, start);
         session.open(start);
         let mut turn = |now| {
             pipe.note(&Ready { slot: 0, readable: true, writable: true });

@@ -10,8 +10,9 @@ use super::pipe::Pipe;
 use super::session::{Rule, Session, Settings, Tally};
 use crate::base::{Throttle, clock};
 use crate::gateway::bus::TopicBus;
-use crate::gateway::io::{Listener, Stream};
+use crate::gateway::io::{PolledStream, listen};
 use crate::gateway::{Counters, Edge, KeyError, Poller, Ready, Setup};
+use crate::net::{Listener, Stream};
 
 pub(super) const NODE: &str = "gateway";
 /// Room for hpfeeds' largest payload in base64.
@@ -25,12 +26,12 @@ pub(crate) struct SocketConfig(PathBuf);
 
 impl SocketConfig {
     pub(crate) fn check(&self, folder: &Path) -> Result<(), KeyError> {
-        Listener::check_unix(&folder.join(&self.0)).map_err(|problem| KeyError::new("socket", problem))
+        listen::check_unix(&folder.join(&self.0), "socket")
     }
 
     pub(crate) fn start(&self, setup: &Setup) -> Result<Socket, KeyError> {
         let path = setup.folder.join(&self.0);
-        let listener = listen(&path, "socket", &setup.poller)?;
+        let listener = listen::unix(&path, "socket", &setup.poller)?;
         log::info!("socket: listening on {}", path.display());
         Ok(Socket {
             listener,
@@ -59,11 +60,6 @@ pub(super) fn settings() -> Settings {
     }
 }
 
-pub(super) fn listen(path: &Path, key: &'static str, poller: &Poller) -> Result<Listener, KeyError> {
-    Listener::unix(path, poller)
-        .map_err(|error| KeyError::new(key, format_args!("cannot listen on {}: {error}", path.display())))
-}
-
 pub(crate) struct Socket {
     listener: Listener,
     bus: TopicBus,
@@ -80,7 +76,7 @@ impl Socket {
         if self.clients.len() == MAX_CLIENTS {
             return Err(std::io::Error::other(format!("there are {MAX_CLIENTS} already")));
         }
-        let stream = stream.watched(&self.poller, self.clients.vacant_key())?;
+        let stream = PolledStream::new(stream, &self.poller, self.clients.vacant_key())?;
         let mut session = Session::new(self.settings.clone(), self.bus.port(), None, now);
         session.open(now);
         self.clients.insert((Pipe::new(stream, None, now), session));
@@ -93,7 +89,7 @@ impl Edge for Socket {
         for ready in ready {
             self.clients.get_mut(ready.slot).into_iter().for_each(|(pipe, _)| pipe.note(ready));
         }
-        self.listener.note(now, ready);
+        listen::note(&mut self.listener, now, ready);
         if let Some(stream) = self.listener.accept(now)
             && let Err(error) = self.admit(stream, now)
         {

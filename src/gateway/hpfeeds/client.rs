@@ -2,19 +2,20 @@
 
 use std::collections::HashSet;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use rustls::ClientConnection;
 use rustls::pki_types::ServerName;
-use rustls::{ClientConnection, StreamOwned};
 
 use super::packet::{self, Header, Packet, PacketError};
 use crate::base::Printable;
-use crate::gateway::io::{dial, tls};
+use crate::net::trust::pem;
+use crate::net::{Stream, resolver};
 
 /// For connecting, for the greeting, for each write and for closing.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const READ_BYTES: usize = 32 << 10;
 
 /// Why a [`Client`] could not do what was asked.
@@ -55,7 +56,7 @@ pub struct Message {
 /// hpfeeds acknowledges nothing, so a wrong secret or a missing right shows only later, as
 /// [`Error::Refused`] from [`receive`](Self::receive) or [`close`](Self::close).
 pub struct Client {
-    wire: Wire,
+    stream: Stream,
     ident: String,
     channels: HashSet<String>,
     input: Vec<u8>,
@@ -63,15 +64,10 @@ pub struct Client {
     consumed: usize,
 }
 
-enum Wire {
-    Plain(TcpStream),
-    Tls(Box<StreamOwned<ClientConnection, TcpStream>>),
-}
-
 impl Client {
     /// Connects to `address`, which is `HOST:PORT`, and logs in.
     pub fn connect(address: &str, ident: &str, secret: &str) -> Result<Self, Error> {
-        Self::log_in(Wire::Plain(dial(address, PATIENCE)?), ident, secret)
+        Self::log_in(Stream::from(resolver::connect(address, TIMEOUT)?), ident, secret)
     }
 
     /// Like [`connect`](Self::connect), over TLS. It trusts the PEM file `ca`, or else the system's roots.
@@ -79,25 +75,27 @@ impl Client {
         let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
         let name =
             ServerName::try_from(host.to_owned()).map_err(|error| Error::Invalid(error.to_string()))?;
-        let config = tls::client_config(ca).map_err(Error::Invalid)?;
+        let config = pem::client_config(ca).map_err(Error::Invalid)?;
         let connection = ClientConnection::new(config, name).map_err(io::Error::other)?;
-        Self::log_in(
-            Wire::Tls(Box::new(StreamOwned::new(connection, dial(address, PATIENCE)?))),
-            ident,
-            secret,
-        )
+        Self::log_in(Stream::from(resolver::connect(address, TIMEOUT)?).with_tls(connection), ident, secret)
     }
 
-    fn log_in(wire: Wire, ident: &str, secret: &str) -> Result<Self, Error> {
-        wire.socket().set_nodelay(true)?;
-        wire.socket().set_write_timeout(Some(PATIENCE))?;
-        let mut client =
-            Self { wire, ident: ident.to_owned(), channels: HashSet::new(), input: Vec::new(), consumed: 0 };
-        let digest = match client.next_packet(Instant::now().checked_add(PATIENCE))? {
+    fn log_in(mut stream: Stream, ident: &str, secret: &str) -> Result<Self, Error> {
+        stream.socket().set_write_timeout(Some(TIMEOUT))?;
+        // In TLS the client speaks first.
+        stream.flush()?;
+        let mut client = Self {
+            stream,
+            ident: ident.to_owned(),
+            channels: HashSet::new(),
+            input: Vec::new(),
+            consumed: 0,
+        };
+        let digest = match client.next_packet(Instant::now().checked_add(TIMEOUT))? {
             Some(Packet::Info { nonce, .. }) => packet::digest(nonce, secret),
             _ => return Err(Error::Protocol("it sent no INFO; does it expect TLS?".to_owned())),
         };
-        client.wire.send(Packet::Auth { ident, digest: digest.as_ref() })?;
+        send(&mut client.stream, Packet::Auth { ident, digest: digest.as_ref() })?;
         Ok(client)
     }
 
@@ -105,7 +103,7 @@ impl Client {
     pub fn subscribe(&mut self, channel: &str) -> Result<(), Error> {
         // The Python broker mishandles a second SUBSCRIBE.
         if !self.channels.contains(channel) {
-            self.wire.send(Packet::Subscribe { ident: &self.ident, channel })?;
+            send(&mut self.stream, Packet::Subscribe { ident: &self.ident, channel })?;
             self.channels.insert(channel.to_owned());
         }
         Ok(())
@@ -114,12 +112,12 @@ impl Client {
     /// Ends a subscription. Messages already on their way still arrive.
     pub fn unsubscribe(&mut self, channel: &str) -> Result<(), Error> {
         self.channels.remove(channel);
-        self.wire.send(Packet::Unsubscribe { ident: &self.ident, channel })
+        send(&mut self.stream, Packet::Unsubscribe { ident: &self.ident, channel })
     }
 
     /// Publishes `payload`, which together with the ident and the channel may take up 1 MiB.
     pub fn publish(&mut self, channel: &str, payload: &[u8]) -> Result<(), Error> {
-        self.wire.send(Packet::Publish { ident: &self.ident, channel, payload })
+        send(&mut self.stream, Packet::Publish { ident: &self.ident, channel, payload })
     }
 
     /// The next message, or `None` if none comes within `timeout`.
@@ -136,8 +134,8 @@ impl Client {
     /// Hangs up and waits for the broker to do so, which shows that it refused nothing that was sent.
     pub fn close(mut self) -> Result<(), Error> {
         // If this fails, reading will tell why.
-        let _ = self.wire.finish();
-        let deadline = Instant::now() + PATIENCE;
+        let _ = self.stream.finish();
+        let deadline = Instant::now() + TIMEOUT;
         while Instant::now() < deadline {
             match self.next_packet(Some(deadline)) {
                 Err(Error::Closed) => return Ok(()),
@@ -172,10 +170,10 @@ impl Client {
     fn fill(&mut self, deadline: Option<Instant>) -> Result<bool, Error> {
         self.input.drain(..std::mem::take(&mut self.consumed));
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        self.wire.socket().set_read_timeout(left.map(|left| left.max(Duration::from_micros(1))))?;
+        self.stream.socket().set_read_timeout(left.map(|left| left.max(Duration::from_micros(1))))?;
         let mut buffer = [0; READ_BYTES];
-        match self.wire.read(&mut buffer).map_err(|error| (error.kind(), error)) {
-            Ok(0) | Err((ErrorKind::UnexpectedEof, _)) => return Err(Error::Closed),
+        match self.stream.read(&mut buffer).map_err(|error| (error.kind(), error)) {
+            Ok(0) => return Err(Error::Closed),
             Ok(length) => self.input.extend_from_slice(&buffer[..length]),
             Err((ErrorKind::WouldBlock, _)) => return Ok(false),
             Err((ErrorKind::Interrupted, _)) => {}
@@ -191,36 +189,9 @@ impl std::fmt::Debug for Client {
     }
 }
 
-impl Wire {
-    fn socket(&self) -> &TcpStream {
-        match self {
-            Self::Plain(socket) => socket,
-            Self::Tls(stream) => &stream.sock,
-        }
-    }
-
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match self {
-            Self::Plain(socket) => socket.read(buffer),
-            Self::Tls(stream) => stream.read(buffer),
-        }
-    }
-
-    fn send(&mut self, packet: Packet<'_>) -> Result<(), Error> {
-        let bytes = packet.encode().map_err(|error| Error::Invalid(error.to_string()))?;
-        let written = match self {
-            Self::Plain(socket) => socket.write_all(&bytes),
-            Self::Tls(stream) => stream.write_all(&bytes).and_then(|()| stream.flush()),
-        };
-        // Whatever followed half a message would be taken for the rest of it.
-        Ok(written.inspect_err(|_| drop(self.socket().shutdown(Shutdown::Write)))?)
-    }
-
-    fn finish(&mut self) -> io::Result<()> {
-        if let Self::Tls(stream) = self {
-            stream.conn.send_close_notify();
-            stream.flush()?;
-        }
-        self.socket().shutdown(Shutdown::Write)
-    }
+fn send(stream: &mut Stream, packet: Packet<'_>) -> Result<(), Error> {
+    let bytes = packet.encode().map_err(|error| Error::Invalid(error.to_string()))?;
+    let written = stream.write_all(&bytes).and_then(|()| stream.flush());
+    // Whatever followed half a message would be taken for the rest of it.
+    Ok(written.inspect_err(|_| drop(stream.socket().shutdown(Shutdown::Write)))?)
 }

@@ -1,6 +1,6 @@
 //! The `[hpfeeds]` section.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,8 +8,10 @@ use std::time::Duration;
 use super::broker::{Broker, Policy};
 use super::server::Server;
 use super::users::{self, Users, Watcher};
-use crate::gateway::io::{Listener, tls};
-use crate::gateway::{KeyError, Setup, text_file};
+use crate::base::text_file;
+use crate::gateway::io::listen;
+use crate::gateway::{KeyError, Setup};
+use crate::net::trust::pem;
 
 #[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -36,15 +38,14 @@ impl Config {
         let (wanted, (users, text)) = (self.address()?, self.users(setup.folder)?);
         let watcher = Watcher::start(setup.folder.join(&self.auth), text)
             .map_err(|error| KeyError::new("auth", format_args!("cannot watch the file: {error}")))?;
-        let (listener, address) = Listener::tcp(wanted, self.tls(setup.folder)?, &setup.poller)
-            .map_err(|error| KeyError::new("listen", format_args!("cannot listen on {wanted}: {error}")))?;
+        let (listener, address) = listen::tcp(wanted, &setup.poller)?;
+        let listener = listener.with_tls(self.tls(setup.folder)?);
         log::info!("hpfeeds: listening on {address}");
         Ok(Server::new(Broker::new(self.policy()?, users, setup.bus.port()), listener, watcher, setup))
     }
 
     fn address(&self) -> Result<SocketAddr, KeyError> {
-        let address = self.listen.to_socket_addrs().ok().and_then(|mut found| found.next());
-        address.ok_or(KeyError::new("listen", "must be an address and a port, such as \"127.0.0.1:10000\""))
+        listen::address(&self.listen, "127.0.0.1:10000")
     }
 
     /// The users, and the text that they came from.
@@ -56,7 +57,13 @@ impl Config {
 
     fn tls(&self, folder: &Path) -> Result<Option<Arc<rustls::ServerConfig>>, KeyError> {
         match (&self.cert, &self.key) {
-            (Some(cert), Some(key)) => tls::server_config(&folder.join(cert), &folder.join(key)).map(Some),
+            (Some(cert), Some(key)) => {
+                let chain = pem::certificates(&folder.join(cert))
+                    .map_err(|problem| KeyError::new("cert", problem))?;
+                pem::server_config(chain, &folder.join(key))
+                    .map(Some)
+                    .map_err(|problem| KeyError::new("key", problem))
+            }
             (Some(_), None) => Err(KeyError::new("cert", "TLS needs `key` as well")),
             (None, Some(_)) => Err(KeyError::new("key", "TLS needs `cert` as well")),
             (None, None) => Ok(None),

@@ -9,8 +9,9 @@ use ring::rand::{SecureRandom, SystemRandom};
 use super::broker::{Broker, ClientId};
 use super::users::{RELOAD_EVERY, Watcher};
 use crate::base::{Throttle, clock};
-use crate::gateway::io::{Listener, Stream};
+use crate::gateway::io::{PolledStream, listen};
 use crate::gateway::{Counters, Edge, Poller, Ready, Setup};
+use crate::net::{Listener, Stream};
 
 const READ_BYTES: usize = 64 << 10;
 const READ_BYTES_PER_TURN: usize = 256 << 10;
@@ -23,7 +24,7 @@ pub(crate) struct Server {
     listener: Listener,
     watcher: Watcher,
     poller: Poller,
-    streams: HashMap<ClientId, Stream>,
+    streams: HashMap<ClientId, PolledStream>,
     /// The streams that are readable, in the order of their turns.
     unread: VecDeque<ClientId>,
     /// How many clients must have their turn at writing before the next read.
@@ -83,8 +84,9 @@ impl Server {
         if SystemRandom::new().fill(&mut nonce).is_err() {
             return self.warnings.warn(now, format_args!("hpfeeds: the system gives no random numbers"));
         }
-        let Some(id) = self.broker.connect(stream.peer(), nonce, now) else { return };
-        match stream.watched(&self.poller, id.0) {
+        let peer = stream.peer().map(|peer| peer.to_string()).unwrap_or_default();
+        let Some(id) = self.broker.connect(&peer, nonce, now) else { return };
+        match PolledStream::new(stream, &self.poller, id.0) {
             Ok(stream) => {
                 self.streams.insert(id, stream);
                 self.unread.push_back(id);
@@ -163,7 +165,7 @@ impl Edge for Server {
         self.reload(now);
         // First, so that a new subscriber's retained value is not followed by an older one.
         self.broker.relay(now);
-        self.listener.note(now, ready);
+        listen::note(&mut self.listener, now, ready);
         for _ in 0..ACCEPTS_PER_TURN {
             let Some(stream) = self.listener.accept(now) else { break };
             self.admit(stream, now);

@@ -9,8 +9,8 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use serde::Deserialize;
 
-use crate::base::Printable;
-use crate::gateway::{Secret, secret, text_file};
+use crate::base::{Printable, text_file};
+use crate::gateway::{Secret, secret};
 
 pub(super) const RELOAD_EVERY: Duration = Duration::from_millis(500);
 

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use super::server::{Server, Settings};
 use super::topics::Topics;
 use crate::base::clock::earliest;
+use crate::client::{BusEvent, OpenOptions, RemoteBus};
 use crate::gateway::bus::CallId;
-use crate::gateway::device::{self, Link, LinkEvent, Mode};
+use crate::gateway::device::{self, EVENTS_PER_TURN};
 use crate::gateway::{Counters, Edge, KeyError, Ready, Setup};
 
 #[derive(serde::Deserialize)]
@@ -41,9 +42,14 @@ impl Config {
     }
 
     pub(crate) fn start(&self, setup: &Setup) -> Result<Network, KeyError> {
-        let mode = if self.reliable.unwrap_or(true) { Mode::ReliableInput } else { Mode::Lossy };
+        let (label, name) = (format!("liquidcan {}", self.name), device::parse_bus(&self.bus)?);
+        let bus = if self.reliable.unwrap_or(true) {
+            setup.remote_bus(&label, name, OpenOptions::new().reliable(true))?.with_lossy_writer()
+        } else {
+            setup.remote_bus(&label, name, OpenOptions::new().write(true).echo(false))?
+        };
         Ok(Network {
-            link: Link::for_edge(setup, &format!("liquidcan {}", self.name), &self.bus, mode)?,
+            bus,
             server: Server::new(self.settings()?),
             topics: Topics::new(setup.bus.port(), &self.name, self.writable, self.call_timeout()?),
         })
@@ -69,28 +75,30 @@ impl Config {
 }
 
 pub(crate) struct Network {
-    link: Link,
+    bus: RemoteBus,
     server: Server<CallId>,
     topics: Topics,
 }
 
 impl Edge for Network {
     fn turn(&mut self, now: Instant, _ready: &[Ready]) {
-        // The link hands over a bounded batch, so no amount of telemetry delays a heartbeat by more than that.
-        self.link.receive(now, |event| match event {
-            LinkEvent::Found => self.server.bus_found(now),
-            LinkEvent::Lost => self.server.bus_lost(),
-            LinkEvent::Frame(frame, time) => self.server.handle_frame(&frame, time, now),
-            LinkEvent::Echo(..) => {}
-        });
+        // No amount of telemetry delays a heartbeat by more than one batch.
+        for event in self.bus.events().take(EVENTS_PER_TURN) {
+            match event {
+                BusEvent::Online => self.server.bus_found(now),
+                BusEvent::Offline(_) => self.server.bus_lost(),
+                BusEvent::Frame(got) if !got.own => self.server.handle_frame(&got.frame, got.time, now),
+                BusEvent::Frame(_) | BusEvent::StillOffline(_) | BusEvent::Gap => {}
+            }
+        }
         self.server.handle_timeout(now);
         self.topics.take_calls(&mut self.server, now);
-        self.link.send(now, std::iter::from_fn(|| self.server.poll_frame()));
+        self.bus.send_all(std::iter::from_fn(|| self.server.poll_frame()));
         self.topics.relay_events(&mut self.server, now);
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        earliest([self.link.next_wake(), self.server.next_wake()])
+        earliest([self.bus.next_wake(), self.server.next_wake()])
     }
 
     fn report(&self, counters: &mut Counters) {
@@ -104,7 +112,7 @@ impl Edge for Network {
         counters.count("unexpected_messages", server.unexpected);
         counters.dropped("unregistered", server.undecodable);
         counters.dropped("malformed", server.malformed);
-        self.link.report(counters);
+        device::report(&self.bus, counters);
     }
 
     /// What readers last hear is that nobody watches over the nodes any more.

@@ -8,12 +8,13 @@ use std::time::Instant;
 
 use serde_json::json;
 
+use super::settings::Settings;
 use super::wire::{Heard, Wire};
 use crate::base::{Printable, Throttle};
-use crate::gateway::bus::{CallError, Kind, Pattern, Payload, Port, Topic, TopicBus};
+use crate::gateway::Counters;
+use crate::gateway::bus::{CallError, Kind, Payload, Port, Topic, TopicBus};
 use crate::gateway::export::Export;
 use crate::gateway::request::Requests;
-use crate::gateway::{Counters, Secret};
 
 const ONLINE: &str = r#"{"online":true}"#;
 const OFFLINE: &str = r#"{"online":false}"#;
@@ -21,25 +22,6 @@ const OFFLINE: &str = r#"{"online":false}"#;
 const BATCH_BYTES: usize = 64 << 10;
 /// The broker is not heard while this much is unsent, since calls would add their replies.
 const MAX_OUTPUT_BYTES: usize = 4 << 20;
-
-pub(super) struct Settings {
-    pub(super) client_id: String,
-    pub(super) username: Option<String>,
-    pub(super) password: Option<Secret>,
-    pub(super) keep_alive_s: u16,
-    /// Empty, or ending in `/`.
-    pub(super) prefix: String,
-    /// Where the broker keeps whether we are online, below the prefix.
-    pub(super) status: Topic,
-    pub(super) export: Vec<Pattern>,
-    pub(super) import: Vec<Pattern>,
-}
-
-impl Settings {
-    fn on_broker(&self, topic_or_pattern: &str) -> String {
-        format!("{}{topic_or_pattern}", self.prefix)
-    }
-}
 
 #[derive(Default)]
 struct Tally {

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use rustls::pki_types::ServerName;
 
-use super::bridge::{Bridge, Settings};
+use super::bridge::Bridge;
 use super::dialler::{Broker, Dialler};
+use super::settings::Settings;
 use crate::gateway::bus::{Pattern, Topic};
-use crate::gateway::io::tls;
 use crate::gateway::{KeyError, Secret, Setup};
+use crate::net::trust::pem;
 
 /// What fits a string of the protocol.
 const MAX_TEXT_BYTES: usize = u16::MAX as usize;
@@ -54,7 +55,7 @@ impl Config {
 
     fn trust(&self, folder: &Path) -> Result<Arc<rustls::ClientConfig>, KeyError> {
         let ca = self.ca.as_ref().map(|ca| folder.join(ca));
-        tls::client_config(ca.as_deref()).map_err(|problem| KeyError::new("ca", problem))
+        pem::client_config(ca.as_deref()).map_err(|problem| KeyError::new("ca", problem))
     }
 
     pub(super) fn settings(&self, folder: &Path) -> Result<Settings, KeyError> {

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use rustls::pki_types::ServerName;
 
 use super::bridge::Bridge;
-use crate::base::{Printable, clock};
-use crate::gateway::io::{Errand, Stream, dial};
+use crate::base::{Printable, Task, clock};
+use crate::gateway::io::PolledStream;
 use crate::gateway::{Counters, Edge, Poller, Ready, Setup};
+use crate::net::{Stream, resolver};
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -25,8 +26,8 @@ pub(super) struct Broker {
 
 enum Transport {
     AbsentUntil(Instant),
-    Dialling(Errand<TcpStream>),
-    Open { stream: Stream, since: Instant },
+    Dialling(Task<TcpStream>),
+    Open { stream: PolledStream, since: Instant },
 }
 
 pub(crate) struct Dialler {
@@ -58,11 +59,11 @@ impl Dialler {
             Transport::AbsentUntil(due) if *due <= now => {
                 let address = self.broker.address.clone();
                 self.transport =
-                    Transport::Dialling(Errand::start(now, move || dial(&address, CONNECT_TIME)));
+                    Transport::Dialling(Task::start(now, move || resolver::connect(&address, CONNECT_TIME)));
             }
             Transport::AbsentUntil(_) => {}
-            Transport::Dialling(errand) => {
-                if let Some(socket) = errand.finished(now) {
+            Transport::Dialling(task) => {
+                if let Some(socket) = task.finished(now) {
                     let stream =
                         socket.and_then(|socket| self.wrap(socket)).map_err(|error| error.to_string())?;
                     self.transport = Transport::Open { stream, since: now };
@@ -84,11 +85,13 @@ impl Dialler {
         Ok(())
     }
 
-    fn wrap(&self, socket: TcpStream) -> io::Result<Stream> {
+    fn wrap(&self, socket: TcpStream) -> io::Result<PolledStream> {
         socket.set_nonblocking(true)?;
-        let tls = self.broker.tls.clone().map(|(config, name)| rustls::ClientConnection::new(config, name));
-        let tls = tls.transpose().map_err(io::Error::other)?;
-        Stream::tcp(mio::net::TcpStream::from_std(socket), tls.map(Into::into)).watched(&self.poller, 0)
+        let mut stream = Stream::from(socket);
+        if let Some((config, name)) = self.broker.tls.clone() {
+            stream = stream.with_tls(rustls::ClientConnection::new(config, name).map_err(io::Error::other)?);
+        }
+        PolledStream::new(stream, &self.poller, 0)
     }
 
     fn flush(&mut self) {
@@ -126,7 +129,7 @@ impl Edge for Dialler {
     fn next_wake(&self) -> Option<Instant> {
         match &self.transport {
             Transport::AbsentUntil(due) => Some(*due),
-            Transport::Dialling(errand) => Some(errand.next_wake()),
+            Transport::Dialling(task) => Some(task.next_wake()),
             Transport::Open { stream, .. } => {
                 let is_busy = stream.is_readable() && self.bridge.wants_input() || self.bridge.has_work();
                 clock::earliest([is_busy.then_some(self.last_turn), self.bridge.next_wake()])

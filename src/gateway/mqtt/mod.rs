@@ -6,6 +6,7 @@
 mod bridge;
 mod config;
 mod dialler;
+mod settings;
 #[cfg(test)]
 mod tests;
 mod wire;

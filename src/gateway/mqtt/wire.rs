@@ -10,7 +10,7 @@ use mqtt_protocol_core::mqtt::prelude::*;
 use mqtt_protocol_core::mqtt::result_code::{ConnectReasonCode, DisconnectReasonCode, MqttError};
 use mqtt_protocol_core::mqtt::{Connection, Version, role};
 
-use super::bridge::Settings;
+use super::settings::Settings;
 use crate::gateway::bus::CALL_TIMEOUT;
 
 const MAX_PACKET_BYTES: u32 = 2 << 20;

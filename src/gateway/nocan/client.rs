@@ -5,15 +5,13 @@ use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-use socket2::{SockRef, TcpKeepalive};
-
 use super::event::{
     Ack, ChannelStatus, Event, Firmware, GREETING, MAX_VALUE_BYTES, PROGRESS_DONE, PROGRESS_FAILED,
 };
 use super::image::{APPLICATION_BYTES, APPLICATION_START, Image};
 use super::network::{Channel, ChannelId, MAX_MESSAGE_BYTES, NodeId, NodeInfo};
 use crate::base::clock;
-use crate::gateway::io::dial;
+use crate::net::resolver;
 
 const REPLY_LIMIT: Duration = Duration::from_secs(10);
 /// Longer than any step of a firmware transfer.
@@ -84,12 +82,8 @@ pub struct Client {
 impl Client {
     /// Connects to `HOST:PORT` and authenticates.
     pub fn connect(server: &str, token: &str) -> Result<Self, ClientError> {
-        let mut client = Self { stream: dial(server, REPLY_LIMIT)?, input: VecDeque::new() };
-        client.stream.set_nodelay(true)?;
+        let mut client = Self { stream: resolver::connect(server, REPLY_LIMIT)?, input: VecDeque::new() };
         client.stream.set_write_timeout(Some(PROGRESS_LIMIT))?;
-        // The protocol has no heartbeat, so only TCP can notice that a quiet server has vanished.
-        let probes = TcpKeepalive::new().with_time(REPLY_LIMIT).with_interval(REPLY_LIMIT);
-        SockRef::from(&client.stream).set_tcp_keepalive(&probes)?;
         match client.ask(&Event::ClientHello, Some) {
             Ok(Event::ServerHello(GREETING)) => {}
             Ok(_) | Err(ClientError::Timeout) => {

@@ -71,10 +71,6 @@ impl Contact {
         self.capabilities & capability::EXTENDED != 0
     }
 
-    pub(crate) fn excuse(&mut self) {
-        self.reset_timeout();
-    }
-
     /// Notes a sign of life, or that we are not reading and so cannot expect one.
     pub(crate) fn reset_timeout(&mut self) {
         self.unanswered_since = None;

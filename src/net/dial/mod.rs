@@ -1,23 +1,22 @@
 //! Keeping a connection to one of several hubs, for ever and without blocking.
 
+mod connection;
 mod contact;
-mod link;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, TryRecvError};
 use mio::{Registry, Token};
 
-pub(crate) use self::contact::{Contact, DisconnectReason, DisconnectReason as Parting};
-use self::link::Link;
+use self::connection::{Connection, Handshake};
+pub(crate) use self::contact::{Contact, DisconnectReason};
 use super::trust::{Fingerprint, HubTrust, Identity, TrustError, tls};
-use super::{Address, Arrival, Endpoint, Inbound, LinkError, Sink, Transport, places, quic};
-use crate::base::clock;
+use super::{Address, Arrival, Endpoint, Inbound, LinkError, Sink, Transport, places, quic, resolver};
+use crate::base::{Task, clock};
 use crate::wire::{Channel, ReadBuffer};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
@@ -26,7 +25,6 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
 const SETTLED: Duration = Duration::from_secs(6);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 const LOOKUP_LIMIT: Duration = Duration::from_secs(10);
-const LOOKUP_POLL: Duration = Duration::from_millis(5);
 
 /// What an agent or a client needs to reach its hub.
 pub(crate) struct DialPlan {
@@ -77,17 +75,17 @@ impl DialPlan {
     }
 }
 
-enum News {
+enum Change {
     Connected,
     /// An attempt failed, or a connection ended after what is in `Inbound`.
     Ended(LinkError),
 }
 
 enum State {
-    Resting,
-    LookingUp(Receiver<io::Result<Vec<SocketAddr>>>),
-    Handshaking(Link),
-    Connected(Link),
+    Waiting,
+    LookingUp(Task<Vec<SocketAddr>>),
+    Handshaking(Connection),
+    Connected(Connection),
 }
 
 pub(crate) struct Dialer {
@@ -96,7 +94,7 @@ pub(crate) struct Dialer {
     token: Token,
     state: State,
     inbound: Inbound,
-    /// When a rest is over, an attempt is given up, or a connection has settled.
+    /// When a wait is over, an attempt is given up, or a connection has settled.
     deadline: Instant,
     current: usize,
     /// The current endpoint's addresses that are yet to be tried.
@@ -112,7 +110,7 @@ impl Dialer {
             plan,
             registry: registry.try_clone()?,
             token,
-            state: State::Resting,
+            state: State::Waiting,
             inbound: Inbound::default(),
             deadline: now,
             current: 0,
@@ -129,18 +127,18 @@ impl Dialer {
 
     /// Takes an event for our token.
     pub(crate) fn notice(&mut self, event: &mio::event::Event) {
-        if let State::Handshaking(link) | State::Connected(link) = &mut self.state {
-            link.notice(event);
+        if let State::Handshaking(connection) | State::Connected(connection) = &mut self.state {
+            connection.notice(event);
         }
     }
 
     /// When `read_into` has work that the poll will not announce.
     pub(crate) fn next_wake(&self, now: Instant) -> Instant {
         match &self.state {
-            State::Resting => self.deadline,
-            State::LookingUp(_) => now + LOOKUP_POLL,
-            State::Handshaking(link) => self.deadline.min(now + link.timeout()),
-            State::Connected(link) => now + link.timeout(),
+            State::Waiting => self.deadline,
+            State::LookingUp(lookup) => lookup.next_wake(),
+            State::Handshaking(connection) => self.deadline.min(now + connection.timeout()),
+            State::Connected(connection) => now + connection.timeout(),
         }
     }
 
@@ -155,15 +153,15 @@ impl Dialer {
     ) -> Result<(), String> {
         let mut inbound = std::mem::take(&mut self.inbound);
         inbound.clear();
-        let (news, now) = (self.advance(&mut inbound, clock::now()), clock::now());
+        let (change, now) = (self.advance(&mut inbound, clock::now()), clock::now());
         self.inbound = inbound;
-        if let Some(News::Connected) = news {
+        if let Some(Change::Connected) = change {
             handle_connected(core, now);
         }
         let Inbound { buffer, arrivals } = &mut self.inbound;
         let handled = arrivals.drain(..).try_for_each(|arrival| handle_arrival(core, arrival, buffer, now));
         handled.map_err(|reason| reason.to_string())?;
-        if let Some(News::Ended(error)) = news { Err(error.to_string()) } else { Ok(()) }
+        if let Some(Change::Ended(error)) = change { Err(error.to_string()) } else { Ok(()) }
     }
 
     /// How much the last `read_into` brought.
@@ -171,13 +169,13 @@ impl Dialer {
         self.inbound.buffer.filled()
     }
 
-    fn advance(&mut self, inbound: &mut Inbound, now: Instant) -> Option<News> {
-        if let State::Connected(link) = &mut self.state {
-            let result = link.read(inbound);
+    fn advance(&mut self, inbound: &mut Inbound, now: Instant) -> Option<Change> {
+        if let State::Connected(connection) = &mut self.state {
+            let result = connection.read(inbound);
             self.has_heard |= !inbound.arrivals.is_empty();
             return match result {
-                Err(LinkError::Closed) if !self.has_heard => Some(News::Ended(LinkError::ClosedUnheard)),
-                result => result.err().map(News::Ended),
+                Err(LinkError::Closed) if !self.has_heard => Some(Change::Ended(LinkError::ClosedUnheard)),
+                result => result.err().map(Change::Ended),
             };
         }
         let mut result = self.dial(inbound, now);
@@ -189,34 +187,39 @@ impl Dialer {
             }
             result = self.try_next_address(now).map(|()| None);
         }
-        result.unwrap_or_else(|error| Some(News::Ended(error)))
+        result.unwrap_or_else(|error| Some(Change::Ended(error)))
     }
 
-    fn dial(&mut self, inbound: &mut Inbound, now: Instant) -> Result<Option<News>, LinkError> {
+    fn dial(&mut self, inbound: &mut Inbound, now: Instant) -> Result<Option<Change>, LinkError> {
         let (overdue, transport) = (now >= self.deadline, self.endpoint().transport);
         match &mut self.state {
-            State::Resting if overdue => self.start(now)?,
-            State::LookingUp(answer) => match answer.try_recv() {
-                Err(TryRecvError::Empty) if !overdue => {}
+            State::Waiting if overdue => self.start(now)?,
+            State::LookingUp(lookup) => match lookup.finished(now) {
+                None if !overdue => {}
                 answer => {
-                    let addresses = answer.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+                    let addresses = answer.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()));
                     self.addresses = addresses.map_err(LinkError::Lookup)?.into();
                     self.try_next_address(now)?;
                 }
             },
-            State::Handshaking(link) => match link.handshake(inbound, (&self.registry, self.token))? {
-                Some(fingerprint) => {
+            State::Handshaking(connection) => match connection
+                .handshake(inbound, (&self.registry, self.token))?
+            {
+                Handshake::Finished(fingerprint) => {
                     self.check_hub(fingerprint)?;
-                    if let State::Handshaking(link) = std::mem::replace(&mut self.state, State::Resting) {
-                        (self.state, self.deadline) = (State::Connected(link), now + SETTLED);
+                    if let State::Handshaking(connection) = std::mem::replace(&mut self.state, State::Waiting)
+                    {
+                        (self.state, self.deadline) = (State::Connected(connection), now + SETTLED);
                     }
-                    return Ok(Some(News::Connected));
+                    return Ok(Some(Change::Connected));
                 }
-                None if overdue && transport == Transport::Quic => return Err(LinkError::NoUdpAnswer),
-                None if overdue => return Err(LinkError::NoAnswer),
-                None => {}
+                Handshake::Unfinished if overdue && transport == Transport::Quic => {
+                    return Err(LinkError::NoUdpAnswer);
+                }
+                Handshake::Unfinished if overdue => return Err(LinkError::NoAnswer),
+                Handshake::Unfinished => {}
             },
-            State::Resting | State::Connected(_) => {}
+            State::Waiting | State::Connected(_) => {}
         }
         Ok(None)
     }
@@ -243,8 +246,8 @@ impl Dialer {
     fn start(&mut self, now: Instant) -> Result<(), LinkError> {
         let port = match &self.endpoint().address {
             Address::Path(path) => {
-                let link = Link::unix(path, (&self.registry, self.token))?;
-                (self.state, self.deadline) = (State::Handshaking(link), now + HANDSHAKE_LIMIT);
+                let connection = Connection::unix(path, (&self.registry, self.token))?;
+                (self.state, self.deadline) = (State::Handshaking(connection), now + HANDSHAKE_LIMIT);
                 return Ok(());
             }
             Address::Network { port, .. } => *port,
@@ -253,11 +256,10 @@ impl Dialer {
             self.addresses.push_back((address, port).into());
             return self.try_next_address(now);
         }
-        // The name is looked up anew for each attempt, on a thread because the resolver blocks.
-        let (host, (reply, answer)) = (self.host().to_owned(), crossbeam_channel::bounded(1));
-        let look_up = move || reply.send((host, port).to_socket_addrs().map(Iterator::collect));
-        std::thread::Builder::new().name("lookup".to_owned()).spawn(look_up)?;
-        (self.state, self.deadline) = (State::LookingUp(answer), now + LOOKUP_LIMIT);
+        // The name is looked up anew for each attempt.
+        let name = (self.host().to_owned(), port);
+        let lookup = Task::start(now, move || resolver::resolve(name));
+        (self.state, self.deadline) = (State::LookingUp(lookup), now + LOOKUP_LIMIT);
         Ok(())
     }
 
@@ -265,12 +267,14 @@ impl Dialer {
         let address = self.addresses.pop_front().ok_or(LinkError::Lookup(io::ErrorKind::NotFound.into()))?;
         let (transport, host) = (self.endpoint().transport, self.host().to_owned());
         let poll = (&self.registry, self.token);
-        let link = match (transport, &mut self.plan.security) {
-            (Transport::Quic, Some(security)) => Link::quic(address, &mut security.quic, poll),
-            (Transport::Tls, Some(security)) => Link::tcp(address, Some((security.tls.clone(), &host)), poll),
-            _ => Link::tcp(address, None, poll),
+        let connection = match (transport, &mut self.plan.security) {
+            (Transport::Quic, Some(security)) => Connection::quic(address, &mut security.quic, poll),
+            (Transport::Tls, Some(security)) => {
+                Connection::tcp(address, Some((security.tls.clone(), &host)), poll)
+            }
+            _ => Connection::tcp(address, None, poll),
         };
-        (self.state, self.deadline) = (State::Handshaking(link?), now + HANDSHAKE_LIMIT);
+        (self.state, self.deadline) = (State::Handshaking(connection?), now + HANDSHAKE_LIMIT);
         Ok(())
     }
 
@@ -278,7 +282,7 @@ impl Dialer {
     pub(crate) fn hang_up(&mut self, now: Instant) -> bool {
         // The kernel of a hung hub still accepts connections, which last until we give up on an answer.
         let was_settled = matches!(self.state, State::Connected(_)) && self.has_heard && now >= self.deadline;
-        self.state = State::Resting;
+        self.state = State::Waiting;
         self.addresses.clear();
         self.has_heard = false;
         if was_settled {
@@ -295,25 +299,25 @@ impl Dialer {
 
     /// Ends the connection, and makes no other for a long time.
     pub(crate) fn stop(&mut self) {
-        self.state = State::Resting;
+        self.state = State::Waiting;
         self.deadline += Duration::from_secs(u32::MAX.into());
     }
 
     /// Lends the connection, if there is one. Call it on every turn, since QUIC acknowledges here too.
     pub(crate) fn write<T>(&mut self, write: impl FnOnce(&mut dyn Sink) -> T) -> Option<T> {
-        let State::Connected(link) = &mut self.state else { return None };
-        Some(link.write((&self.registry, self.token), write))
+        let State::Connected(connection) = &mut self.state else { return None };
+        Some(connection.write((&self.registry, self.token), write))
     }
 
     /// Stops or resumes reading a reliable channel, which on a stream transport is the whole connection.
     pub(crate) fn pause(&mut self, channel: Channel, paused: bool) {
-        if let State::Connected(link) = &mut self.state {
-            link.pause(channel, paused);
+        if let State::Connected(connection) = &mut self.state {
+            connection.pause(channel, paused);
         }
     }
 
     /// Whether the hub has finished every reliable stream, and so has read all that we sent on them.
     pub(crate) fn lanes_are_finished(&self) -> bool {
-        !matches!(&self.state, State::Connected(link) if !link.lanes_are_finished())
+        !matches!(&self.state, State::Connected(connection) if !connection.lanes_are_finished())
     }
 }

@@ -81,6 +81,10 @@ impl QuicConnection {
         self.lanes.pause(channel, paused);
     }
 
+    pub(crate) fn resume_all(&mut self) {
+        self.lanes.resume_all();
+    }
+
     /// Whether `send` has fallen short since the last call.
     pub(crate) fn take_starved(&mut self) -> bool {
         std::mem::take(&mut self.starved)
@@ -165,7 +169,7 @@ impl QuicConnection {
     }
 
     /// Work for about once a second: looks at the path's losses, and marks the end of quiet channels.
-    pub(crate) fn do_chores(&mut self, packets: &mut Packets) {
+    pub(crate) fn handle_tick(&mut self, packets: &mut Packets) {
         self.watch_path();
         let marks = self.sequences.trailing_marks(self.datagram_room());
         if !marks.is_empty() && self.quic.dgram_send_buf(marks).is_ok() {

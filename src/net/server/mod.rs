@@ -1,7 +1,8 @@
 //! The listening side: I/O loops that read connections into batches, and ports that write to them.
 
 mod batch;
-mod listener;
+mod binding;
+mod closing;
 mod quic_admission;
 mod quic_loop;
 mod quic_port;
@@ -17,9 +18,9 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 pub(crate) use batch::{Batch, Destination, Entry, Loan};
-pub(crate) use listener::{ListenError, Listener};
+pub(crate) use binding::{Binding, Binding as Listener, ListenError};
 
-use self::listener::Bound;
+use self::binding::Socket;
 use self::quic_port::QuicPort;
 use self::stream_port::StreamPort;
 use super::trust::{Fingerprint, Identity, tls};
@@ -79,11 +80,11 @@ impl Port {
         }
     }
 
-    /// Sends the last control messages and closes. Nothing more is read.
-    pub(crate) fn close(self, farewell: Vec<u8>, reason: &str, packets: &mut Packets) {
+    /// Sends the last control messages, which must be short, and closes. Nothing more is read.
+    pub(crate) fn close(self, last_messages: Vec<u8>, reason: &str, packets: &mut Packets) {
         match self {
-            Self::Stream(port) => port.close(&farewell),
-            Self::Quic(port) => port.close(farewell, reason, packets),
+            Self::Stream(port) => port.close(&last_messages),
+            Self::Quic(port) => port.close(last_messages, reason, packets),
         }
     }
 }
@@ -108,29 +109,33 @@ pub(crate) struct ServerCounters {
     pub failed_accepts: AtomicU64,
     /// QUIC packets that the kernel would not take.
     pub unsent_packets: AtomicU64,
+    /// Connections that are kept for their last message now, and those that found too many such.
+    pub closing: AtomicU64,
+    pub closed_at_once: AtomicU64,
 }
 
 impl Server {
     /// Starts a listener's loop.
     pub(crate) fn serve(
         self: &Arc<Self>,
-        listener: Listener,
+        binding: Binding,
         identity: &Identity,
     ) -> io::Result<JoinHandle<()>> {
-        let (transport, server) = (listener.endpoint().transport, self.clone());
+        let (transport, server) = (binding.endpoint.transport, self.clone());
         let name = format!("{} loop", transport.scheme());
-        match listener.into_bound() {
-            Bound::Udp(socket) => {
+        match binding.socket {
+            Socket::Udp(socket) => {
                 let config = quic::config(identity).map_err(io::Error::other)?;
                 let quic_loop = quic_loop::QuicLoop::new(socket, config, server)?;
                 self.threads.spawn(&name, move || quic_loop.run())
             }
-            Bound::Stream(acceptor) => {
+            Socket::Stream(listener) => {
                 let tls = match transport {
                     Transport::Tls => Some(tls::server_config(identity).map_err(io::Error::other)?),
                     _ => None,
                 };
-                let stream_loop = stream_loop::StreamLoop::new(server)?.accepting(acceptor, tls)?;
+                let stream_loop =
+                    stream_loop::StreamLoop::new(server, transport)?.accepting(listener.with_tls(tls))?;
                 self.threads.spawn(&name, move || stream_loop.run())
             }
         }
@@ -143,9 +148,4 @@ impl Server {
 
 fn count(counter: &AtomicU64) {
     counter.fetch_add(1, Ordering::Relaxed);
-}
-
-/// An IPv4 peer of a dual-stack socket, under its IPv4 address.
-fn canonical(address: SocketAddr) -> SocketAddr {
-    SocketAddr::new(address.ip().to_canonical(), address.port())
 }

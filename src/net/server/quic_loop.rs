@@ -15,11 +15,11 @@ use super::batch::{Entry, Intake};
 use super::quic_admission::{Admission, ID_BYTES, LocalId, Verdict};
 use super::quic_port::{QuicPort, SWEEP_PERIOD};
 use super::quic_timers::Timers;
-use super::{HANDSHAKE_LIMIT, PeerId, PeerInfo, Port, Server, canonical, count};
+use super::{HANDSHAKE_LIMIT, PeerId, PeerInfo, Port, Server, count};
 use crate::base::{Throttle, clock};
 use crate::net::quic::QuicConnection;
 use crate::net::udp::Udp;
-use crate::net::{LinkError, Packets, Transport, mmsg};
+use crate::net::{LinkError, Packets, Transport, canonical, mmsg};
 
 const SOCKET: Token = Token(0);
 const TIMERS: Token = Token(1);
@@ -146,7 +146,7 @@ impl QuicLoop {
                 let place = self.members.vacant_entry();
                 let connection = QuicConnection::new(*quic, self.socket.clone(), now);
                 let (key, origin) = (place.key(), canonical(path.from));
-                let port = QuicPort::new(connection, self.timers.clone(), key);
+                let port = QuicPort::new(connection, self.timers.clone(), key, self.server.counters.clone());
                 place.insert(Member {
                     port,
                     id,
@@ -195,7 +195,7 @@ impl QuicLoop {
             return;
         }
         let result = state.connection.read(self.intake.inbound());
-        let listener = member.peer.filter(|_| state.farewell.is_none());
+        let listener = member.peer.filter(|_| state.closing.is_none());
         self.intake.claim(listener);
         match (result, listener) {
             (Ok(()), Some(peer)) if state.connection.take_starved() => {
@@ -232,7 +232,7 @@ impl QuicLoop {
         for key in (self.sweep_step as usize..self.members.capacity()).step_by(steps as usize) {
             let Some(member) = self.members.get_mut(key) else { continue };
             let mut state = member.port.state.lock();
-            state.connection.do_chores(&mut self.packets);
+            state.connection.handle_tick(&mut self.packets);
             member.port.schedule(&mut state, now);
             drop(state);
             if member.peer.is_none() && now >= member.accepted_at + HANDSHAKE_LIMIT {
@@ -249,16 +249,14 @@ impl QuicLoop {
             let member = &mut self.members[key];
             member.is_touched = false;
             let mut state = member.port.state.lock();
-            state.send_farewell(&mut self.packets);
-            let said_all = state.farewell.take_if(|farewell| now >= farewell.deadline);
-            if member.end.is_none() && said_all.is_none() {
+            state.send_last_messages(&mut self.packets);
+            let closed = state.closing.take_if(|closing| now >= closing.deadline);
+            if member.end.is_none() && closed.is_none() {
                 state.connection.transmit(&mut self.packets);
                 member.port.schedule(&mut state, now);
                 continue;
             }
-            state
-                .connection
-                .close(said_all.as_ref().map_or("", |farewell| &farewell.reason), &mut self.packets);
+            state.connection.close(closed.as_ref().map_or("", |closing| &closing.reason), &mut self.packets);
             drop(state);
             self.remove(key);
         }

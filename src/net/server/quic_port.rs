@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::ServerCounters;
+use super::closing::ClosingSlot;
 use super::quic_timers::Timers;
 use crate::net::quic::QuicConnection;
 use crate::net::{Lane, Packets, Sink};
@@ -13,12 +15,13 @@ use crate::wire::Channel;
 /// How often the loop looks at every connection. Deadlines further off than this wait outside the heap.
 pub(super) const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 /// Closing discards what has not arrived, so the last message gets this long to be resent.
-const FAREWELL_LIMIT: Duration = Duration::from_millis(500);
+const CLOSING_LIMIT: Duration = Duration::from_millis(500);
 
 pub(crate) struct QuicPort {
     pub(super) state: Mutex<QuicState>,
     timers: Arc<Timers>,
     key: usize,
+    counters: Arc<ServerCounters>,
 }
 
 pub(super) struct QuicState {
@@ -26,19 +29,20 @@ pub(super) struct QuicState {
     /// The connection's live entry in the heap.
     pub scheduled: Option<Instant>,
     /// Set once the router has closed the port.
-    pub farewell: Option<Farewell>,
+    pub closing: Option<Closing>,
 }
 
-pub(super) struct Farewell {
+pub(super) struct Closing {
     unsent: Vec<u8>,
     pub reason: String,
     pub deadline: Instant,
+    _slot: Option<ClosingSlot>,
 }
 
 impl QuicState {
-    pub(super) fn send_farewell(&mut self, packets: &mut Packets) {
-        if let Some(Farewell { unsent, .. }) =
-            self.farewell.as_mut().filter(|farewell| !farewell.unsent.is_empty())
+    pub(super) fn send_last_messages(&mut self, packets: &mut Packets) {
+        if let Some(Closing { unsent, .. }) =
+            self.closing.as_mut().filter(|closing| !closing.unsent.is_empty())
         {
             let taken = self.connection.write(packets, |sink| sink.send(Lane::Main, unsent));
             unsent.drain(..taken);
@@ -47,11 +51,17 @@ impl QuicState {
 }
 
 impl QuicPort {
-    pub(super) fn new(connection: QuicConnection, timers: Arc<Timers>, key: usize) -> Arc<Self> {
+    pub(super) fn new(
+        connection: QuicConnection,
+        timers: Arc<Timers>,
+        key: usize,
+        counters: Arc<ServerCounters>,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            state: Mutex::new(QuicState { connection, scheduled: None, farewell: None }),
+            state: Mutex::new(QuicState { connection, scheduled: None, closing: None }),
             timers,
             key,
+            counters,
         })
     }
 
@@ -60,7 +70,7 @@ impl QuicPort {
         let wake = state.connection.next_wake();
         self.schedule_at(
             state,
-            state.farewell.as_ref().map_or(wake, |farewell| wake.min(farewell.deadline)),
+            state.closing.as_ref().map_or(wake, |closing| wake.min(closing.deadline)),
             now,
         );
     }
@@ -85,8 +95,12 @@ impl QuicPort {
 
     pub(super) fn close(&self, unsent: Vec<u8>, reason: &str, packets: &mut Packets) {
         let (mut state, now) = (self.state.lock(), Instant::now());
-        state.farewell = Some(Farewell { unsent, reason: reason.to_owned(), deadline: now + FAREWELL_LIMIT });
-        state.send_farewell(packets);
+        let _slot = ClosingSlot::take(&self.counters);
+        let deadline = if _slot.is_some() { now + CLOSING_LIMIT } else { now };
+        state.closing = Some(Closing { unsent, reason: reason.to_owned(), deadline, _slot });
+        // What paused lanes hold is read and thrown away.
+        state.connection.resume_all();
+        state.send_last_messages(packets);
         self.schedule(&mut state, now);
     }
 }

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -11,32 +10,21 @@ use mio::{Events, Poll, Registry, Token};
 use slab::Slab;
 
 use super::batch::{Entry, Intake};
-use super::listener::Acceptor;
 use super::stream_port::{StreamPort, StreamState};
 use super::{HANDSHAKE_LIMIT, MAX_HANDSHAKES, PeerId, PeerInfo, Port, Server, count};
 use crate::base::{Throttle, clock};
-use crate::net::stream::{Socket, StreamConnection};
-use crate::net::{LinkError, Transport};
+use crate::net::framed::FramedStream;
+use crate::net::{LinkError, Listener, Stream, Transport};
 
 const HALT: Token = Token(usize::MAX - 1);
 const LISTENER: Token = Token(usize::MAX - 2);
 const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 const ACCEPTS_PER_TURN: usize = 16;
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// How long a peer that has been sent our last message may take to close its end.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// A connection that has no loop yet.
-struct Newcomer {
-    connection: StreamConnection,
-    transport: Transport,
-    origin: Option<SocketAddr>,
-}
-
 struct Member {
     port: Arc<StreamPort>,
-    transport: Transport,
-    origin: Option<SocketAddr>,
     accepted_at: Instant,
     /// Given once the handshake is over and the router has been told.
     peer: Option<PeerId>,
@@ -44,19 +32,13 @@ struct Member {
     is_ready: bool,
 }
 
-struct Door {
-    acceptor: Acceptor,
-    tls: Option<Arc<rustls::ServerConfig>>,
-    /// When to accept, if connections may be waiting.
-    due: Option<Instant>,
-}
-
 pub(super) struct StreamLoop {
     server: Arc<Server>,
     poll: Poll,
     registry: Arc<Registry>,
     intake: Intake,
-    door: Option<Door>,
+    transport: Transport,
+    listener: Option<Listener>,
     members: Slab<Member>,
     /// Members with something to do, in turn.
     ready: VecDeque<usize>,
@@ -67,7 +49,7 @@ pub(super) struct StreamLoop {
 }
 
 impl StreamLoop {
-    pub(super) fn new(server: Arc<Server>) -> io::Result<Self> {
+    pub(super) fn new(server: Arc<Server>, transport: Transport) -> io::Result<Self> {
         let poll = Poll::new()?;
         server.halt.register(poll.registry(), HALT)?;
         Ok(Self {
@@ -75,7 +57,8 @@ impl StreamLoop {
             poll,
             intake: Intake::new(server.destination.clone()),
             server,
-            door: None,
+            transport,
+            listener: None,
             members: Slab::new(),
             ready: VecDeque::new(),
             handshaking: VecDeque::new(),
@@ -84,22 +67,18 @@ impl StreamLoop {
         })
     }
 
-    pub(super) fn accepting(
-        mut self,
-        mut acceptor: Acceptor,
-        tls: Option<Arc<rustls::ServerConfig>>,
-    ) -> io::Result<Self> {
-        acceptor.register(&self.registry, LISTENER)?;
-        self.door = Some(Door { acceptor, tls, due: None });
+    pub(super) fn accepting(mut self, mut listener: Listener) -> io::Result<Self> {
+        listener.register(&self.registry, LISTENER)?;
+        self.listener = Some(listener);
         Ok(self)
     }
 
     /// Runs until the hub halts, or there is neither a listener nor a connection.
     pub(super) fn run(mut self) -> io::Result<()> {
-        let mut events = Events::with_capacity(if self.door.is_some() { 256 } else { 4 });
-        while !self.server.halt.is_raised() && (self.door.is_some() || !self.members.is_empty()) {
+        let mut events = Events::with_capacity(if self.listener.is_some() { 256 } else { 4 });
+        while !self.server.halt.is_raised() && (self.listener.is_some() || !self.members.is_empty()) {
             let sweep = (!self.members.is_empty()).then_some(self.sweep_due);
-            let wake = clock::earliest([sweep, self.door.as_ref().and_then(|door| door.due)]);
+            let wake = clock::earliest([sweep, self.listener.as_ref().and_then(Listener::next_wake)]);
             let timeout = if self.ready.is_empty() { clock::until(wake) } else { Some(Duration::ZERO) };
             clock::poll(&mut self.poll, &mut events, timeout)?;
             let now = clock::now();
@@ -119,8 +98,8 @@ impl StreamLoop {
     }
 
     fn notice(&mut self, event: &mio::event::Event, now: Instant) {
-        if let (LISTENER, Some(door)) = (event.token(), &mut self.door) {
-            door.due.get_or_insert(now);
+        if let (LISTENER, Some(listener)) = (event.token(), &mut self.listener) {
+            listener.set_ready(now);
         } else if let Some(member) = self.members.get_mut(event.token().0) {
             if event.is_read_closed() || event.is_error() {
                 member.port.state.lock().connection.notice(event);
@@ -133,40 +112,26 @@ impl StreamLoop {
 
     fn accept(&mut self, now: Instant) {
         for _ in 0..ACCEPTS_PER_TURN {
-            let Some(door) = self.door.as_mut().filter(|door| door.due.is_some_and(|due| now >= due)) else {
+            let Some(listener) = &mut self.listener else { return };
+            let Some(stream) = listener.accept(now) else {
+                self.server.counters.failed_accepts.fetch_add(listener.take_failures(), Ordering::Relaxed);
                 return;
             };
-            match door.accept() {
-                Ok(newcomer) => self.place(newcomer, now),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => door.due = None,
-                Err(error) => {
-                    count(&self.server.counters.failed_accepts);
-                    if matches!(
-                        error.raw_os_error(),
-                        Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM)
-                    ) {
-                        // The connection stays in the backlog, and the poll will not mention it again.
-                        door.due = Some(now + ACCEPT_RETRY);
-                        let remedy = "raise the limit on open files, or lower --max-peers";
-                        self.warnings
-                            .warn(now, format_args!("cannot accept a connection: {error}; {remedy}"));
-                    }
-                }
-            }
+            self.assign(stream, now);
         }
     }
 
     /// Gives a connection a loop of its own while threads are to be had, and this one after that.
-    fn place(&mut self, newcomer: Newcomer, now: Instant) {
+    fn assign(&mut self, stream: Stream, now: Instant) {
         let server = self.server.clone();
         let take = |spare: usize| spare.checked_sub(1);
         if server.spare_threads.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take).is_err() {
-            return self.adopt(newcomer, now);
+            return self.adopt(stream, now);
         }
         let (hand_over, receive) = crossbeam_channel::bounded(1);
-        let started = Self::new(server.clone()).and_then(|mut own| {
+        let started = Self::new(server.clone(), self.transport).and_then(|mut own| {
             self.server.threads.spawn("connection", move || {
-                receive.recv().into_iter().for_each(|newcomer| own.adopt(newcomer, now));
+                receive.recv().into_iter().for_each(|stream| own.adopt(stream, now));
                 let result = own.run();
                 server.spare_threads.fetch_add(1, Ordering::Relaxed);
                 result
@@ -176,20 +141,21 @@ impl StreamLoop {
             self.server.spare_threads.fetch_add(1, Ordering::Relaxed);
         }
         // A thread that could not start has dropped its end, and the connection comes back.
-        if let Err(refused) = hand_over.send(newcomer) {
+        if let Err(refused) = hand_over.send(stream) {
             self.adopt(refused.into_inner(), now);
         }
     }
 
-    fn adopt(&mut self, Newcomer { connection, transport, origin }: Newcomer, now: Instant) {
+    fn adopt(&mut self, stream: Stream, now: Instant) {
         if self.handshaking.len() >= MAX_HANDSHAKES {
             self.remove(self.handshaking[0], LinkError::NoAnswer, now);
         }
         let place = self.members.vacant_entry();
-        let port = StreamPort::new(connection, self.registry.clone(), Token(place.key()));
+        let (connection, counters) = (FramedStream::new(stream), self.server.counters.clone());
+        let port = StreamPort::new(connection, self.registry.clone(), Token(place.key()), counters);
         self.ready.push_back(place.key());
         self.handshaking.push_back(place.key());
-        place.insert(Member { port, transport, origin, accepted_at: now, peer: None, is_ready: true });
+        place.insert(Member { port, accepted_at: now, peer: None, is_ready: true });
     }
 
     fn serve_next(&mut self, now: Instant) {
@@ -214,14 +180,14 @@ impl StreamLoop {
         }
         let connection = &mut state.connection;
         let result = connection.read(self.intake.inbound());
-        if member.peer.is_none() && !connection.is_handshaking() {
+        if member.peer.is_none() && !connection.stream.is_handshaking() {
             let info = PeerInfo {
-                transport: member.transport,
-                fingerprint: connection.fingerprint(),
-                origin: member.origin,
+                transport: self.transport,
+                fingerprint: connection.stream.fingerprint(),
+                origin: connection.stream.peer(),
             };
             // TLS admits nobody without a certificate, and a peer without a fingerprint would be fully trusted.
-            if info.fingerprint.is_some() == member.transport.is_encrypted() {
+            if info.fingerprint.is_some() == self.transport.is_encrypted() {
                 let peer = *member.peer.insert(self.server.new_peer_id());
                 self.intake.push(peer, Entry::Connected(Box::new((info, Port::Stream(member.port.clone())))));
                 self.handshaking.retain(|other| *other != key);
@@ -257,7 +223,7 @@ impl StreamLoop {
         }
         self.handshaking.retain(|other| *other != key);
         count(&self.server.counters.failed_handshakes);
-        if let (Some(origin), LinkError::Tls(cause)) = (member.origin, error) {
+        if let (Some(origin), LinkError::Tls(cause)) = (state.connection.stream.peer(), error) {
             self.warnings.warn(now, format_args!("the TLS handshake with {origin} failed: {cause}"));
         }
     }
@@ -287,24 +253,9 @@ fn linger(
     token: Token,
     now: Instant,
 ) -> Result<bool, LinkError> {
-    if !state.connection.is_blocked() {
-        state.connection.shut_down_writing();
+    if state.connection.finish() {
         state.closes_by = state.closes_by.min(Some(now + LINGER));
     }
     state.connection.watch(registry, token)?;
     if state.connection.discard_input() { Err(LinkError::Closed) } else { Ok(false) }
-}
-
-impl Door {
-    fn accept(&self) -> io::Result<Newcomer> {
-        let (socket, origin) = self.acceptor.accept()?;
-        let transport = match (&socket, &self.tls) {
-            (Socket::Unix(_), _) => Transport::Unix,
-            (Socket::Tcp(_), None) => Transport::Tcp,
-            (Socket::Tcp(_), Some(_)) => Transport::Tls,
-        };
-        let tls =
-            self.tls.clone().map(rustls::ServerConnection::new).transpose().map_err(io::Error::other)?;
-        Ok(Newcomer { connection: StreamConnection::new(socket, tls.map(Into::into))?, transport, origin })
-    }
 }

@@ -6,29 +6,39 @@ use std::time::{Duration, Instant};
 use mio::{Registry, Token};
 use parking_lot::Mutex;
 
+use super::ServerCounters;
+use super::closing::ClosingSlot;
 use crate::base::clock;
 use crate::net::Sink;
-use crate::net::stream::StreamConnection;
+use crate::net::framed::FramedStream;
 
 /// How long a peer that has stopped reading may take to reach the message that says why it was dropped.
-const FAREWELL_LIMIT: Duration = Duration::from_secs(30);
+const CLOSING_LIMIT: Duration = Duration::from_secs(30);
 
 pub(crate) struct StreamPort {
     pub(super) state: Mutex<StreamState>,
     registry: Arc<Registry>,
     token: Token,
+    counters: Arc<ServerCounters>,
 }
 
 pub(super) struct StreamState {
-    pub connection: StreamConnection,
+    pub connection: FramedStream,
     /// Set once the router has closed the port.
     pub closes_by: Option<Instant>,
+    closing_slot: Option<ClosingSlot>,
 }
 
 // A failed change of interest leaves the peer unserved until it is dropped as too slow or as silent.
 impl StreamPort {
-    pub(super) fn new(connection: StreamConnection, registry: Arc<Registry>, token: Token) -> Arc<Self> {
-        Arc::new(Self { state: Mutex::new(StreamState { connection, closes_by: None }), registry, token })
+    pub(super) fn new(
+        connection: FramedStream,
+        registry: Arc<Registry>,
+        token: Token,
+        counters: Arc<ServerCounters>,
+    ) -> Arc<Self> {
+        let state = Mutex::new(StreamState { connection, closes_by: None, closing_slot: None });
+        Arc::new(Self { state, registry, token, counters })
     }
 
     pub(super) fn write(&self, write: impl FnOnce(&mut dyn Sink)) {
@@ -43,14 +53,18 @@ impl StreamPort {
         let connection = &mut self.state.lock().connection;
         connection.paused = paused;
         if !paused {
-            let _ = connection.nudge(&self.registry, self.token);
+            let _ = connection.rearm(&self.registry, self.token);
         }
     }
 
-    pub(super) fn close(&self, farewell: &[u8]) {
+    pub(super) fn close(&self, last_messages: &[u8]) {
         let mut state = self.state.lock();
-        state.connection.say_farewell(farewell);
-        state.closes_by = Some(clock::now() + FAREWELL_LIMIT);
-        let _ = state.connection.nudge(&self.registry, self.token);
+        state.connection.send_last(last_messages);
+        state.closing_slot = ClosingSlot::take(&self.counters);
+        if state.closing_slot.is_none() {
+            state.connection.cut_off();
+        }
+        state.closes_by = Some(clock::now() + CLOSING_LIMIT);
+        let _ = state.connection.rearm(&self.registry, self.token);
     }
 }

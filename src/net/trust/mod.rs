@@ -3,6 +3,8 @@
 mod fingerprint;
 mod identity;
 mod known_hubs;
+#[cfg(feature = "full")]
+pub(crate) mod pem;
 pub(super) mod tls;
 
 use std::io;

@@ -7,7 +7,7 @@ use super::site::{HOSTILE_NAMES, Site, hub_with_site, raw_agent, thousand_agents
 use crate::gateway::hpfeeds_peer;
 use crate::gateway::rig::{Gateway, Mosquitto, folder_with};
 use crate::harness::raw::{CLIENT, FRAME, Raw, frame_message};
-use crate::harness::{Hub, canhub, project_path, run};
+use crate::harness::{Hub, Signal, canhub, eventually, project_path, run};
 
 #[track_caller]
 fn assert_has(text: &str, lines: &[&str]) {
@@ -113,4 +113,28 @@ fn a_gateways_bad_address_is_placed_in_its_file() {
     let path = folder.path().join("gateway.toml");
     run(canhub(&["gateway", "--check", path.to_str().unwrap()]))
         .failure(&["gateway.toml:2: http:", "IP:PORT"]);
+}
+
+#[test]
+fn only_so_many_connections_wait_to_close_and_the_rest_are_still_told_why() {
+    let hub = Hub::with_flags(&["--http", "0", "--max-peers", "1"]);
+    let site = Site::of(&hub.process);
+    let mut only = Raw::connect(&hub, "tcp").hello(CLIENT);
+    only.sync();
+    // Stopped meanwhile, the hub finds them all at once.
+    hub.process.signal(Signal::SIGSTOP);
+    let crowd: Vec<Raw> =
+        (0..200).map(|index| Raw::connect(&hub, ["tcp", "unix"][index % 2]).hello(CLIENT)).collect();
+    hub.process.signal(Signal::SIGCONT);
+    for scheme in ["quic", "tls"] {
+        run(hub.client(scheme, &["list"])).failure(&["hub full"]);
+    }
+    let value = |name: &str| -> u64 {
+        let metrics = site.get("/metrics");
+        metrics.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim().parse().unwrap()
+    };
+    assert!(value("canhub_connections_closing") <= 64);
+    crowd.into_iter().for_each(|mut refused| assert_eq!(refused.expect_expulsion(3), "hub full"));
+    assert!(value("canhub_connections_closed_at_once_total") > 0);
+    eventually("the last to close", || (value("canhub_connections_closing") == 0).then_some(()));
 }

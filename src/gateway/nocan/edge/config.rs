@@ -1,6 +1,6 @@
 //! A `[[nocan]]` section.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,12 +10,15 @@ use super::sockets::Sockets;
 use super::store::{self, Store};
 use super::topics::Topics;
 use crate::base::Throttle;
+use crate::client::OpenOptions;
 use crate::gateway::bus::Topic;
-use crate::gateway::device::{self, Link, Mode};
-use crate::gateway::io::Listener;
+use crate::gateway::device;
+use crate::gateway::io::listen;
 use crate::gateway::nocan::manager::{self, Manager};
 use crate::gateway::nocan::server::{self, MAX_TOKEN_BYTES, Server};
 use crate::gateway::{KeyError, Secret, Setup};
+
+const DEFAULT_ADDRESS: &str = "127.0.0.1:4242";
 
 #[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -54,8 +57,7 @@ impl Config {
 
     pub(crate) fn start(&self, setup: &Setup) -> Result<Network, KeyError> {
         let (label, wanted) = (format!("nocan {}", self.name), self.address()?);
-        let (listener, address) = Listener::tcp(wanted, None, &setup.poller)
-            .map_err(|error| KeyError::new("listen", format_args!("cannot listen on {wanted}: {error}")))?;
+        let (listener, address) = listen::tcp(wanted, &setup.poller)?;
         let (store, book) =
             Store::open(self.state_path(setup)?).map_err(|problem| KeyError::new("state_file", problem))?;
         let (manager, switch) = (Manager::new(self.settings()?, book), self.switch(setup.folder)?);
@@ -64,7 +66,8 @@ impl Config {
             started_at: jiff::Timestamp::now().to_string(),
             can_switch_power: switch.is_some(),
         };
-        let link = Link::for_edge(setup, &label, &self.bus, Mode::ReliableWithEchoes)?;
+        let options = OpenOptions::new().write(true).echo(true).reliable(true);
+        let bus = setup.remote_bus(&label, device::parse_bus(&self.bus)?, options)?;
         log::info!("{label}: listening on {address}");
         if !address.ip().is_loopback() {
             log::warn!(
@@ -75,7 +78,7 @@ impl Config {
             topics: Topics::new(setup.bus.port(), &self.name, &manager),
             server: Server::new(manager, settings, setup.now),
             sockets: Sockets::new(listener, setup.poller.clone()),
-            link,
+            bus,
             store,
             addresses: Default::default(),
             switch,
@@ -85,9 +88,7 @@ impl Config {
     }
 
     fn address(&self) -> Result<SocketAddr, KeyError> {
-        let found = self.listen.as_deref().unwrap_or("127.0.0.1:4242").to_socket_addrs();
-        let address = found.ok().and_then(|mut found| found.next());
-        address.ok_or(KeyError::new("listen", "must be an address and a port, such as \"127.0.0.1:4242\""))
+        listen::address(self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS), DEFAULT_ADDRESS)
     }
 
     fn token(&self, folder: &Path) -> Result<Secret, KeyError> {

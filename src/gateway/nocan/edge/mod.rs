@@ -20,7 +20,8 @@ use super::server::{Report, Server};
 use crate::base::Throttle;
 use crate::base::clock::earliest;
 use crate::can::Frame;
-use crate::gateway::device::{Link, LinkEvent};
+use crate::client::{BusEvent, RemoteBus};
+use crate::gateway::device::{self, EVENTS_PER_TURN};
 use crate::gateway::{Counters, Edge, Ready};
 
 /// How long a stuck disk may keep the gateway from stopping.
@@ -28,7 +29,7 @@ const LAST_WRITE_LIMIT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Network {
     server: Server,
-    link: Link,
+    bus: RemoteBus,
     sockets: Sockets,
     topics: Topics,
     store: Store,
@@ -63,7 +64,7 @@ impl Network {
         } else {
             frames.extend(self.addresses.drain());
         }
-        self.link.send(now, frames.into_iter());
+        self.bus.send_all(frames);
     }
 
     fn handle_reports(&mut self, now: Instant) {
@@ -88,15 +89,18 @@ impl Edge for Network {
     fn turn(&mut self, now: Instant, ready: &[Ready]) {
         self.last_turn = now;
         let manager = &mut self.server.manager;
-        self.link.receive(now, |event| match event {
-            LinkEvent::Found => manager.bus_found(now),
-            LinkEvent::Lost => {
-                self.addresses.clear();
-                manager.bus_lost();
+        for event in self.bus.events().take(EVENTS_PER_TURN) {
+            match event {
+                BusEvent::Online => manager.bus_found(now),
+                BusEvent::Offline(_) => {
+                    self.addresses.clear();
+                    manager.bus_lost();
+                }
+                BusEvent::StillOffline(_) | BusEvent::Gap => {}
+                BusEvent::Frame(got) if got.own => manager.handle_echo(&got.frame, got.time, now),
+                BusEvent::Frame(got) => manager.handle_frame(&got.frame, got.time, now),
             }
-            LinkEvent::Frame(frame, time) => manager.handle_frame(&frame, time, now),
-            LinkEvent::Echo(frame, time) => manager.handle_echo(&frame, time, now),
-        });
+        }
         self.topics.take_calls(manager, now);
         self.check_power_command(now);
         self.sockets.read(&mut self.server, now, ready);
@@ -113,7 +117,7 @@ impl Edge for Network {
         earliest([
             is_busy.then_some(self.last_turn),
             self.server.next_wake(),
-            self.link.next_wake(),
+            self.bus.next_wake(),
             self.sockets.next_wake(),
             self.store.next_wake(),
             self.switch.as_ref().and_then(Switch::next_wake),
@@ -138,7 +142,7 @@ impl Edge for Network {
         counters.dropped("not_echoed", manager.unconfirmed);
         counters.dropped("slow_client", server.slow_readers);
         counters.dropped("client_over_limit", server.over_limit);
-        self.link.report(counters);
+        device::report(&self.bus, counters);
     }
 
     fn stop(&mut self, now: Instant) {

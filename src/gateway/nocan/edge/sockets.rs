@@ -5,16 +5,17 @@ use std::time::Instant;
 
 use slab::Slab;
 
-use crate::gateway::io::{Listener, Stream};
+use crate::gateway::io::{PolledStream, listen};
 use crate::gateway::nocan::manager::ClientId;
 use crate::gateway::nocan::server::{MAX_CLIENTS, Server};
 use crate::gateway::{Poller, Ready};
+use crate::net::Listener;
 
 const READ_BYTES: usize = 32 << 10;
 
 struct Connection {
     client: ClientId,
-    stream: Stream,
+    stream: PolledStream,
 }
 
 pub(super) struct Sockets {
@@ -34,11 +35,11 @@ impl Sockets {
         for ready in ready {
             self.connections.get_mut(ready.slot).into_iter().for_each(|it| it.stream.note(ready));
         }
-        self.listener.note(now, ready);
+        listen::note(&mut self.listener, now, ready);
         for _ in 0..MAX_CLIENTS {
             let Some(stream) = self.listener.accept(now) else { break };
             let slot = self.connections.vacant_entry();
-            if let Ok(stream) = stream.watched(&self.poller, slot.key())
+            if let Ok(stream) = PolledStream::new(stream, &self.poller, slot.key())
                 && let Some(client) = server.connect(now)
             {
                 slot.insert(Connection { client, stream });
@@ -90,8 +91,9 @@ impl Sockets {
         self.listener.next_wake()
     }
 
-    pub(super) fn peer(&self, client: ClientId) -> &str {
-        self.connections.iter().find(|(_, it)| it.client == client).map_or("", |(_, it)| it.stream.peer())
+    pub(super) fn peer(&self, client: ClientId) -> String {
+        let connection = self.connections.iter().find(|(_, it)| it.client == client);
+        connection.map(|(_, it)| it.stream.peer()).unwrap_or_default()
     }
 
     pub(super) fn count(&self) -> usize {

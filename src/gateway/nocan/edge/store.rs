@@ -5,10 +5,8 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crate::base::{Throttle, clock};
-use crate::gateway::io::Errand;
+use crate::base::{Task, Throttle, clock, text_file};
 use crate::gateway::nocan::manager::Book;
-use crate::gateway::text_file;
 
 /// How long frames wait for the disk. Nodes wait 250 ms for them.
 const MAX_HOLD: Duration = Duration::from_millis(100);
@@ -51,7 +49,7 @@ pub(super) struct Store {
     text: String,
     /// When to start writing `text`, unless that has begun.
     write_at: Option<Instant>,
-    writer: Option<Errand<()>>,
+    writer: Option<Task<()>>,
     hold_until: Option<Instant>,
     warnings: Throttle,
     pub failures: u64,
@@ -101,7 +99,7 @@ impl Store {
         }
         if self.writer.is_none() && self.write_at.take_if(|due| now >= *due).is_some() {
             let (path, text) = (self.path.clone(), self.text.clone());
-            self.writer = Some(Errand::start(now, move || write(&path, &text)));
+            self.writer = Some(Task::start(now, move || write(&path, &text)));
         }
     }
 
@@ -116,7 +114,7 @@ impl Store {
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        self.writer.as_ref().map(Errand::next_wake).or(self.write_at)
+        self.writer.as_ref().map(Task::next_wake).or(self.write_at)
     }
 
     /// Waits until everything is written, or has failed, or `limit` has passed.
@@ -166,7 +164,7 @@ mod tests {
         let (folder, now) = (tempfile::tempdir().unwrap(), Instant::now());
         let (mut store, book) = Store::open(folder.path().join("book.json")).unwrap();
         let (_release, stuck) = crossbeam_channel::bounded::<()>(0);
-        store.writer = Some(Errand::start(now, move || stuck.recv().map_err(io::Error::other)));
+        store.writer = Some(Task::start(now, move || stuck.recv().map_err(io::Error::other)));
         store.save(&book, now);
         store.finish(now, Duration::from_millis(10));
         assert!(store.is_saving());

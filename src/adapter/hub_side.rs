@@ -9,26 +9,20 @@ use mio::{Events, Poll, Registry, Token};
 use crate::base::service::{self, Watchdog};
 use crate::base::{Stop, Throttle, clock};
 use crate::can::Frame;
-use crate::client::{BusRef, ChannelId, Error, Event, OpenOptions, Options, Received, Session};
+use crate::client::{BusEvent, BusRef, Error, OpenOptions, Options, Received, RemoteBus, Session};
 use crate::net::{DEFAULT_MAX_FRAME_AGE, StallWatch};
 
 /// Every source has this token: an adapter has few, and tries them all on each turn.
 pub(super) const ANY: Token = Token(0);
-const OPEN_LIMIT: Duration = Duration::from_secs(15);
 const FINISH_LIMIT: Duration = Duration::from_secs(2);
-/// Before a reliable channel that has failed is replaced.
-const REOPEN_DELAY: Duration = Duration::from_millis(500);
 const STALE: &str = "it waited while this process was not running";
 
-pub(crate) struct Link {
-    session: Session,
-    bus: BusRef,
+pub(crate) struct HubSide {
+    bus: RemoteBus,
     /// As the user gave them.
     options: OpenOptions,
     /// Whether the channel is reliable for a while, whatever `options` say.
     is_made_reliable: bool,
-    channel: ChannelId,
-    reopen_due: Option<Instant>,
     poll: Poll,
     events: Events,
     stop: Stop,
@@ -49,8 +43,8 @@ pub(super) enum Offer {
     Dropped,
 }
 
-impl Link {
-    /// The one link of a process, which a signal stops. A mistyped hub or bus fails at once.
+impl HubSide {
+    /// For a process with one bus, which a signal stops. A mistyped hub or bus fails at once.
     pub(crate) fn connect(hub: Options, bus: BusRef, options: OpenOptions) -> Result<Self, Error> {
         let mut session = Session::new(hub)?;
         session.connect()?;
@@ -59,32 +53,30 @@ impl Link {
 
     /// Opens `bus` on a connected session, for reading only if writing is denied.
     pub(super) fn open(
-        mut session: Session,
+        session: Session,
         bus: BusRef,
         options: OpenOptions,
         stop: Stop,
     ) -> Result<Self, Error> {
         // Echoes of our own frames are told apart, not suppressed: ISO-TP times its frames by them.
         let options = options.echo(true).write(false);
-        let channel = match open_channel(&mut session, &bus, options.clone().write(true)) {
+        let mut bus = RemoteBus::new(session, bus, options.clone());
+        match bus.open_now(options.clone().write(true)) {
             Err(denied @ Error::WriteDenied { .. }) => {
                 log::warn!("read-only: {denied}");
-                open_channel(&mut session, &bus, options.clone())?
+                bus.open_now(options.clone())?
             }
             opened => opened?,
-        };
+        }
         let poll = Poll::new()?;
-        session.register(poll.registry(), ANY)?;
+        bus.session.register(poll.registry(), ANY)?;
         stop.register(poll.registry(), ANY)?;
         let mut stalls = StallWatch::new(DEFAULT_MAX_FRAME_AGE);
         stalls.observe(clock::now());
         Ok(Self {
-            bus: session.status(channel).map_or(bus, |status| status.bus.clone()),
-            session,
+            bus,
             options,
             is_made_reliable: false,
-            channel,
-            reopen_due: None,
             poll,
             events: Events::with_capacity(8),
             stop,
@@ -103,11 +95,8 @@ impl Link {
         if options == self.options_if(self.is_made_reliable) {
             return Ok(());
         }
-        match open_channel(&mut self.session, &self.bus, options) {
-            Ok(channel) => {
-                self.session.close(std::mem::replace(&mut self.channel, channel));
-                (self.is_made_reliable, self.reopen_due) = (on, None);
-            }
+        match self.bus.open_now(options) {
+            Ok(()) => self.is_made_reliable = on,
             Err(error @ Error::NotReliable(_)) => log::warn!("{error}; a lost frame will cost its message"),
             Err(error) => return Err(error),
         }
@@ -131,7 +120,7 @@ impl Link {
     }
 
     pub(super) fn bus(&self) -> &BusRef {
-        &self.bus
+        self.bus.name()
     }
 
     pub(super) fn registry(&self) -> &Registry {
@@ -139,47 +128,30 @@ impl Link {
     }
 
     pub(super) fn is_online(&self) -> bool {
-        self.session.status(self.channel).is_some_and(|status| status.reach == Some(Ok(())))
+        self.bus.is_online()
     }
 
     /// Writes what is queued and sleeps until a source is ready or `deadline` comes. Tells whether to go on.
     pub(super) fn wait(&mut self, deadline: Option<Instant>) -> io::Result<bool> {
-        self.session.flush();
+        self.bus.session.flush();
         let watchdog = self.watchdog.as_ref().and_then(Watchdog::next_wake);
-        let wakes = [deadline, self.reopen_due, watchdog, self.stalls.next_wake(), self.session.next_wake()];
+        let wakes = [deadline, watchdog, self.stalls.next_wake(), self.bus.next_wake()];
         clock::poll(&mut self.poll, &mut self.events, clock::until(clock::earliest(wakes)))?;
         let now = clock::now();
         self.stalls.observe(now);
         self.watchdog.iter_mut().for_each(|watchdog| watchdog.feed(now));
-        self.session.turn(Duration::ZERO)?;
+        self.bus.session.turn(Duration::ZERO)?;
         Ok(!self.stop.is_raised())
     }
 
     /// The next frame of the bus. Other news goes to the log.
-    pub(super) fn receive(&mut self) -> Result<Option<Received>, Error> {
-        if self.reopen_due.take_if(|due| clock::now() >= *due).is_some() {
-            let options = self.options_if(self.is_made_reliable);
-            self.channel = self.session.open(self.bus.clone(), options)?;
-        }
-        while let Some(event) = self.session.next_event() {
-            match &event {
-                Event::Frame(received) if received.channel == self.channel => {
-                    self.received += u64::from(!received.own);
-                    return Ok(Some(*received));
-                }
-                Event::Failed { channel, .. } | Event::Online { channel } if *channel != self.channel => {
-                    continue;
-                }
-                Event::Failed { .. } => self.reopen_due = Some(clock::now() + REOPEN_DELAY),
-                Event::Lost { loss, .. } => self.dropped = self.dropped.saturating_add(loss.frames),
-                _ => {}
-            }
-            match &event {
-                Event::Failed { error, .. } => self.warn(format_args!("{error}; opening it again")),
-                _ => self.session.log(&event),
+    pub(super) fn receive(&mut self) -> Option<Received> {
+        loop {
+            if let BusEvent::Frame(received) = self.bus.next_event()? {
+                self.received += u64::from(!received.own);
+                return Some(received);
             }
         }
-        Ok(None)
     }
 
     /// Whether a frame that is read now, from either side, is recent. If not, it is counted as dropped.
@@ -204,7 +176,7 @@ impl Link {
         if !self.admits() {
             return Offer::Dropped;
         }
-        match self.session.send(self.channel, frame) {
+        match self.bus.send(frame) {
             Ok(()) => {
                 self.sent += 1;
                 Offer::Taken
@@ -236,20 +208,16 @@ impl Link {
     }
 
     pub(super) fn warn(&mut self, message: fmt::Arguments<'_>) {
-        self.warnings.warn(clock::now(), format_args!("{}: {message}", self.bus));
+        self.warnings.warn(clock::now(), format_args!("{}: {message}", self.bus.name()));
     }
 
     /// Lets the last frames reach the hub, and sums up.
     pub(super) fn finish(mut self) -> String {
-        if let Err(error) = self.session.finish(FINISH_LIMIT) {
-            log::warn!("{}: the last frames may not have arrived: {error}", self.bus);
+        if let Err(error) = self.bus.session.finish(FINISH_LIMIT) {
+            log::warn!("{}: the last frames may not have arrived: {error}", self.bus());
         }
         let Self { bus, sent, received, dropped, .. } = self;
-        format!("{bus}: {sent} frames sent, {received} received, {dropped} dropped")
+        let dropped = dropped.saturating_add(bus.lost_incoming).saturating_add(bus.lost_outgoing);
+        format!("{}: {sent} frames sent, {received} received, {dropped} dropped", bus.name())
     }
-}
-
-fn open_channel(session: &mut Session, bus: &BusRef, options: OpenOptions) -> Result<ChannelId, Error> {
-    let channel = session.open(bus.clone(), options)?;
-    session.await_open(channel, OPEN_LIMIT).map(|()| channel)
 }

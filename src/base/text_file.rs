@@ -9,7 +9,7 @@ use encoding_rs::{Encoding, UTF_8};
 const MAX_BYTES: u64 = 16 << 20;
 
 /// Reads UTF-8, or UTF-16 with a byte-order mark. The error names the file, and quotes none of it.
-pub(super) fn read(path: &Path) -> Result<String, String> {
+pub(crate) fn read(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
@@ -31,12 +31,12 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
 }
 
 /// The number of the line that holds the byte at `offset`.
-pub(super) fn line_at(text: &str, offset: usize) -> usize {
+pub(crate) fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
 }
 
 /// A remedy to add to a syntax error, if line number `line` shows a cause that parsers do not name.
-pub(super) fn hint(text: &str, line: usize) -> &'static str {
+pub(crate) fn hint(text: &str, line: usize) -> &'static str {
     let line = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
     if line.contains(|character: char| character.is_whitespace() && !character.is_ascii()) {
         " (the line has a non-breaking space; retype its spaces)"

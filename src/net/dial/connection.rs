@@ -6,32 +6,38 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mio::net::{TcpStream, UnixStream};
+use mio::net::UnixStream;
 use mio::{Registry, Token};
 use rustls::pki_types::ServerName;
 use socket2::{Domain, Type};
 
+use crate::net::framed::FramedStream;
 use crate::net::mmsg::Receiver;
 use crate::net::quic::QuicConnection;
-use crate::net::stream::{Socket, StreamConnection};
 use crate::net::trust::Fingerprint;
 use crate::net::udp::{Packets, Udp};
-use crate::net::{Inbound, LinkError, Sink};
+use crate::net::{Inbound, LinkError, Sink, Stream};
 use crate::wire::Channel;
 
-const CHORE_PERIOD: Duration = Duration::from_secs(1);
+const TICK_PERIOD: Duration = Duration::from_secs(1);
 const RECEIVE_SLOTS: usize = 16;
 
-pub(super) struct Link {
+pub(super) struct Connection {
     carrier: Carrier,
     /// The poll has reported the socket, or the last read left something in it.
     ready: bool,
-    chores_due: Instant,
+    tick_due: Instant,
 }
 
 enum Carrier {
-    Stream(StreamConnection),
+    Stream(FramedStream),
     Quic(Box<QuicCarrier>),
+}
+
+pub(super) enum Handshake {
+    Unfinished,
+    /// With the hub's fingerprint, if the transport has one.
+    Finished(Option<Fingerprint>),
 }
 
 struct QuicCarrier {
@@ -41,11 +47,11 @@ struct QuicCarrier {
     packets: Packets,
 }
 
-impl Link {
+impl Connection {
     pub(super) fn unix(path: &Path, poll: (&Registry, Token)) -> Result<Self, LinkError> {
         match UnixStream::connect(path) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Err(LinkError::SocketForbidden),
-            socket => Self::stream(Socket::Unix(socket?), None, poll),
+            socket => Self::stream(Stream::unix(socket?), poll),
         }
     }
 
@@ -54,20 +60,15 @@ impl Link {
         tls: Option<(Arc<rustls::ClientConfig>, &str)>,
         poll: (&Registry, Token),
     ) -> Result<Self, LinkError> {
-        let tls = tls.map(|(config, host)| {
-            let name = ServerName::try_from(host.to_owned()).unwrap_or_else(|_| address.ip().into());
-            rustls::ClientConnection::new(config, name).map(rustls::Connection::Client)
-        });
-        Self::stream(Socket::Tcp(TcpStream::connect(address)?), tls.transpose()?, poll)
+        let stream = Stream::connect(address)?;
+        let Some((config, host)) = tls else { return Self::stream(stream, poll) };
+        let name = ServerName::try_from(host.to_owned()).unwrap_or_else(|_| address.ip().into());
+        Self::stream(stream.with_tls(rustls::ClientConnection::new(config, name)?), poll)
     }
 
-    fn stream(
-        socket: Socket,
-        tls: Option<rustls::Connection>,
-        poll: (&Registry, Token),
-    ) -> Result<Self, LinkError> {
-        let mut connection = StreamConnection::new(socket, tls)?;
-        connection.nudge(poll.0, poll.1)?;
+    fn stream(stream: Stream, poll: (&Registry, Token)) -> Result<Self, LinkError> {
+        let mut connection = FramedStream::new(stream);
+        connection.rearm(poll.0, poll.1)?;
         Ok(Self::new(Carrier::Stream(connection)))
     }
 
@@ -102,7 +103,7 @@ impl Link {
     }
 
     fn new(carrier: Carrier) -> Self {
-        Self { carrier, ready: true, chores_due: Instant::now() + CHORE_PERIOD }
+        Self { carrier, ready: true, tick_due: Instant::now() + TICK_PERIOD }
     }
 
     pub(super) fn notice(&mut self, event: &mio::event::Event) {
@@ -112,45 +113,44 @@ impl Link {
         }
     }
 
-    /// Drives the handshake. Once it is over, gives the hub's fingerprint if the transport has one.
     pub(super) fn handshake(
         &mut self,
         inbound: &mut Inbound,
         poll: (&Registry, Token),
-    ) -> Result<Option<Option<Fingerprint>>, LinkError> {
+    ) -> Result<Handshake, LinkError> {
         if let Carrier::Stream(connection) = &mut self.carrier {
             if !connection.is_connected()? {
                 self.ready = false;
-                return Ok(None);
+                return Ok(Handshake::Unfinished);
             }
             connection.write_leftovers();
             connection.watch(poll.0, poll.1)?;
-            if !connection.is_handshaking() {
-                return Ok(Some(connection.fingerprint()));
+            if !connection.stream.is_handshaking() {
+                return Ok(Handshake::Finished(connection.stream.fingerprint()));
             }
         }
         self.read(inbound)?;
         self.write(poll, |_| ());
         match &self.carrier {
-            Carrier::Stream(connection) => {
-                Ok((!connection.is_handshaking()).then(|| connection.fingerprint()))
+            Carrier::Stream(connection) if !connection.stream.is_handshaking() => {
+                Ok(Handshake::Finished(connection.stream.fingerprint()))
             }
             Carrier::Quic(quic) if quic.connection.is_established() => {
-                Ok(Some(Some(quic.connection.fingerprint()?)))
+                Ok(Handshake::Finished(Some(quic.connection.fingerprint()?)))
             }
-            Carrier::Quic(_) => Ok(None),
+            _ => Ok(Handshake::Unfinished),
         }
     }
 
     /// Reads a bounded amount, and runs the timers. What came before an error is in `inbound`.
     pub(super) fn read(&mut self, inbound: &mut Inbound) -> Result<(), LinkError> {
         let now = Instant::now();
-        let chores = now >= self.chores_due;
-        if chores {
-            self.chores_due = now + CHORE_PERIOD;
+        let is_tick = now >= self.tick_due;
+        if is_tick {
+            self.tick_due = now + TICK_PERIOD;
         }
         match &mut self.carrier {
-            Carrier::Stream(connection) if chores && connection.has_vanished() => Err(LinkError::Silent),
+            Carrier::Stream(connection) if is_tick && connection.has_vanished() => Err(LinkError::Silent),
             Carrier::Stream(connection) if self.ready => {
                 connection.write_leftovers();
                 self.ready = connection.read(inbound)?;
@@ -160,8 +160,8 @@ impl Link {
             Carrier::Quic(quic) => {
                 self.ready = self.ready && quic.receive(inbound, now)?;
                 quic.connection.handle_timeout(now);
-                if chores {
-                    quic.connection.do_chores(&mut quic.packets);
+                if is_tick {
+                    quic.connection.handle_tick(&mut quic.packets);
                 }
                 quic.connection.read(inbound)
             }
@@ -172,7 +172,7 @@ impl Link {
         match &mut self.carrier {
             Carrier::Stream(connection) => {
                 let result = write(connection);
-                // Should this fail, the link goes silent and is dropped for that.
+                // Should this fail, the connection goes silent and is dropped for that.
                 let _ = connection.watch(poll.0, poll.1);
                 result
             }
@@ -197,8 +197,8 @@ impl Link {
     pub(super) fn timeout(&self) -> Duration {
         let due = match &self.carrier {
             _ if self.ready => return Duration::ZERO,
-            Carrier::Stream(_) => self.chores_due,
-            Carrier::Quic(quic) => quic.connection.next_wake().min(self.chores_due),
+            Carrier::Stream(_) => self.tick_due,
+            Carrier::Quic(quic) => quic.connection.next_wake().min(self.tick_due),
         };
         due.saturating_duration_since(Instant::now())
     }
@@ -230,7 +230,7 @@ impl QuicCarrier {
     }
 }
 
-impl Drop for Link {
+impl Drop for Connection {
     fn drop(&mut self) {
         match &mut self.carrier {
             Carrier::Stream(connection) => connection.abandon(),
