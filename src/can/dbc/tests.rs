@@ -31,7 +31,7 @@ BO_ 2364540158 Engine: 8 Ecu
  SG_ Speed : 24|16@1+ (0.125,0) [0|8031.875] "rpm" Dash
 BO_ 2364539905 SecondEngine: 8 Ecu
  SG_ Speed : 24|16@1+ (0.25,0) [0|0] "rpm" Dash
-BO_ 2348875518 Torque: 8 Ecu
+BO_ 2348876030 Torque: 8 Ecu
  SG_ Mode : 0|2@1+ (1,0) [0|3] "" Dash
  SG_ Side : 2|2@1+ (1,0) [0|3] "" Dash
  SG_ Counter : 4|4@1+ (1,0) [0|15] "" Dash
@@ -47,9 +47,9 @@ BA_DEF_ BO_ "VFrameFormat" ENUM "StandardCAN","ExtendedCAN","J1939PG";
 BA_ "ProtocolType" "J1939";
 BA_ "VFrameFormat" BO_ 2364540158 2;
 BA_ "VFrameFormat" BO_ 2566848513 1;
-VAL_ 2348875518 Side 3 "Both";
-VAL_ 2348875518 Gear 251 "Park";
-VAL_ 2348875518 State 15 "NotAvailable";"#;
+VAL_ 2348876030 Side 3 "Both";
+VAL_ 2348876030 Gear 251 "Park";
+VAL_ 2348876030 State 15 "NotAvailable";"#;
 
 /// The database, and its warnings on a line each.
 fn load(bytes: impl AsRef<[u8]>, encoding: Option<&str>, j1939: bool) -> (Database, String) {

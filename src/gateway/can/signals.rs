@@ -91,7 +91,7 @@ mod tests {
 
     #[test]
     fn senders_beyond_the_bound_are_counted_and_the_known_ones_go_on() {
-        let dbc = b"BO_ 2348875518 Torque: 8 Ecu\n SG_ Mode : 0|8@1+ (1,0) [0|0] \"\" Ecu";
+        let dbc = b"BO_ 2348876030 Torque: 8 Ecu\n SG_ Mode : 0|8@1+ (1,0) [0|0] \"\" Ecu";
         let database = LoadOptions::new().j1939(true).parse("test", dbc).unwrap();
         let (port, mut signals) = (TopicBus::default().port(), Signals::new(Topic::new(["signal"])));
         let publish = |addresses: u32| {
