@@ -2,17 +2,21 @@
 
 mod bus;
 pub(crate) mod core;
+mod transactions;
 
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+#[cfg(test)]
+pub(crate) use bus::Ecu;
 pub(crate) use bus::{BusError, BusSpec, VEHICLE_DBC};
 use mio::{Events, Poll, Token, Waker};
 
 use self::bus::netlink::{self, Netlink, Report};
 use self::bus::{Bus, BusEvent};
 use self::core::{Action, BusIndex, Core, Settings};
+use crate::base::clock::Alarm;
 use crate::base::service::Watchdog;
 use crate::base::{Stop, ThreadGroup, Throttle, clock};
 use crate::can::Timestamp;
@@ -23,6 +27,7 @@ use crate::wire::extension::LossReason;
 const HUB: Token = Token(100);
 const NETLINK: Token = Token(101);
 const STOP: Token = Token(102);
+const ALARM: Token = Token(110);
 /// Rounds of reading and writing that one bus gets in a turn.
 const ROUNDS_PER_TURN: usize = 64;
 
@@ -45,6 +50,8 @@ pub(crate) struct Agent {
     title: String,
     buses: Vec<Served>,
     poll: Poll,
+    /// For the gaps between a transaction's frames, with when it was last set to ring.
+    alarm: (Alarm, Option<Instant>),
     dialer: Dialer,
     /// Only if some bus is SocketCAN.
     netlink: Option<Netlink>,
@@ -77,6 +84,7 @@ impl Agent {
             core: Core::new(settings),
             buses,
             dialer: Dialer::new(plan, poll.registry(), HUB, now)?,
+            alarm: (Alarm::new(poll.registry(), ALARM)?, None),
             poll,
             netlink: (!interfaces.is_empty())
                 .then(|| Netlink::start(interfaces, waker, threads))
@@ -96,6 +104,7 @@ impl Agent {
             let now = clock::now();
             watchdog.feed(now);
             let timeout = self.timeout(now, &watchdog);
+            self.set_alarm(now)?;
             clock::poll(&mut self.poll, &mut events, timeout)?;
             for event in &events {
                 match (event.token(), self.buses.get_mut(event.token().0)) {
@@ -108,6 +117,14 @@ impl Agent {
         self.core.handle_disconnected(clock::now());
         log::info!("stopping: {}", self.core.counters());
         Ok(())
+    }
+
+    fn set_alarm(&mut self, now: Instant) -> io::Result<()> {
+        let ((alarm, set_for), due) = (&mut self.alarm, self.core.next_exact_wake());
+        match due.filter(|_| std::mem::replace(set_for, due) != due) {
+            Some(due) if due > now => alarm.set(due - now),
+            _ => Ok(()),
+        }
     }
 
     fn timeout(&self, now: Instant, watchdog: &Watchdog) -> Option<Duration> {
@@ -165,14 +182,17 @@ impl Agent {
         let mut result = Ok(());
         for _ in 0..ROUNDS_PER_TURN {
             // Read anew for each round, since it decides whether a frame is still fresh.
-            let now = clock::now();
+            let (now, is_timed) = (clock::now(), core.runs_transactions(index));
+            // A step must not time out while its answer is unread.
             if *is_readable
+                || is_timed
                 || bus.next_wake().is_some_and(|due| due <= now)
                 || core.is_echo_overdue(index, now)
             {
                 *is_readable = bus.read(now, &mut |event| {
                     let (reason, frames) = match event {
                         BusEvent::Frame { frame, time, is_echo } => {
+                            let now = if is_timed { clock::now() } else { now };
                             return core.handle_bus_frame(index, frame, time, is_echo, now);
                         }
                         BusEvent::Overrun(frames) => (LossReason::BusOverrun, frames),

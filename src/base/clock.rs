@@ -1,8 +1,12 @@
 //! The clock that drivers hand to cores.
 
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+use mio::unix::SourceFd;
+use nix::sys::timerfd::{self, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use nix::time::{ClockId, clock_gettime};
 
 /// The monotonic time, counting the time that the machine slept.
@@ -34,9 +38,29 @@ pub(crate) fn poll(
     poll: &mut mio::Poll,
     events: &mut mio::Events,
     timeout: Option<Duration>,
-) -> std::io::Result<()> {
+) -> io::Result<()> {
     match poll.poll(events, timeout) {
-        Err(error) if error.kind() == std::io::ErrorKind::Interrupted => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(()),
         result => result,
+    }
+}
+
+/// Wakes a poll to the microsecond, where its own timeout counts whole milliseconds.
+pub(crate) struct Alarm(TimerFd);
+
+impl Alarm {
+    /// `token` becomes readable when the alarm rings.
+    pub(crate) fn new(registry: &mio::Registry, token: mio::Token) -> io::Result<Self> {
+        let flags = TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC;
+        let timer = TimerFd::new(timerfd::ClockId::CLOCK_MONOTONIC, flags)?;
+        registry.register(&mut SourceFd(&timer.as_fd().as_raw_fd()), token, mio::Interest::READABLE)?;
+        Ok(Self(timer))
+    }
+
+    /// Has it ring once, after `wait` and no longer at any time set before.
+    pub(crate) fn set(&self, wait: Duration) -> io::Result<()> {
+        // A wait of zero would disarm it.
+        let wait = wait.max(Duration::from_micros(1));
+        Ok(self.0.set(Expiration::OneShot(wait.into()), TimerSetTimeFlags::empty())?)
     }
 }

@@ -38,6 +38,8 @@ pub enum FrameError {
 pub struct Id(u32);
 
 impl Id {
+    pub(crate) const ZERO: Self = Self(0);
+
     /// An 11-bit identifier.
     pub const fn standard(value: u32) -> Result<Self, FrameError> {
         if value > MAX_STANDARD_ID {
@@ -123,12 +125,7 @@ impl Frame {
 
     /// A CAN FD frame of up to 64 bytes, padded with zeros to the next length that FD has.
     pub fn fd(id: Id, data: &[u8]) -> Result<Self, FrameError> {
-        let length = match data.len() {
-            length @ 0..=8 => length,
-            length @ 9..=24 => length.next_multiple_of(4),
-            length @ 25..=MAX_FD_BYTES => length.next_multiple_of(16),
-            length => return Err(FrameError::FdTooLong(length)),
-        };
+        let length = fd_length(data.len()).ok_or(FrameError::FdTooLong(data.len()))?;
         Self::build(id, Kind::Fd, length, data)
     }
 
@@ -228,6 +225,16 @@ impl Frame {
     /// `length` bytes, which are zeros in a remote frame.
     pub(crate) fn payload(&self) -> &[u8] {
         &self.bytes[..self.length()]
+    }
+}
+
+/// The shortest length of a CAN FD frame that holds so many bytes.
+pub(super) fn fd_length(bytes: usize) -> Option<usize> {
+    match bytes {
+        0..=8 => Some(bytes),
+        9..=24 => Some(bytes.next_multiple_of(4)),
+        25..=MAX_FD_BYTES => Some(bytes.next_multiple_of(16)),
+        _ => None,
     }
 }
 

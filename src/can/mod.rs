@@ -22,6 +22,7 @@ mod notation;
 pub(crate) mod socket;
 pub(crate) mod thin;
 mod timestamp;
+pub(crate) mod uds;
 
 pub(crate) use echo::take_echoed;
 pub use filter::{Filter, ParseFilterError};

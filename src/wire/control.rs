@@ -38,10 +38,15 @@ pub(crate) mod role {
 
 pub(crate) mod capability {
     pub(crate) const RELIABLE: u32 = 1;
+    /// An agent runs transactions, or our hub relays them.
+    pub(crate) const TRANSACTIONS: u32 = 1 << 1;
+    pub(crate) const ISOTP_STEPS: u32 = 1 << 2;
     /// Ours: reads datagrams that hold many frames and their sequence marks.
     pub(crate) const PACKED: u32 = 1 << 24;
     /// Ours: speaks the messages of `wire::extension`.
     pub(crate) const EXTENDED: u32 = 1 << 25;
+    /// Ours: speaks the messages of `wire::isotp`, and `OwnerCheck`.
+    pub(crate) const ISOTP_SOCKETS: u32 = 1 << 30;
     pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED;
 }
 

@@ -65,11 +65,13 @@ pub(crate) mod control;
 pub(crate) mod extension;
 mod frame;
 mod framer;
+pub(crate) mod isotp;
 mod names;
 mod page;
 #[cfg(test)]
 mod tests;
 mod text;
+pub(crate) mod transaction;
 
 pub(crate) use frame::{FrameBuffer, FrameView, Origin, Route, frame_flag};
 #[cfg(any(test, fuzzing))]

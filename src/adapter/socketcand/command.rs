@@ -198,6 +198,7 @@ impl<'a> Arguments<'a> {
             enforce_separation: has(ENFORCE_SEPARATION),
             listen_only: has(LISTEN_ONLY),
             half_duplex: has(HALF_DUPLEX),
+            ..Options::default()
         };
         Some(Config { send_id, receive_id, options })
     }

@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Bus, BusEvent};
+use super::{Bus, BusEvent, Ecu};
 use crate::agent::core::{BusStatus, Written};
+use crate::base::clock::earliest;
 use crate::can::{Frame, Timestamp};
 
 const FRAMES_PER_READ: usize = 256;
@@ -18,13 +19,18 @@ pub(super) struct Emulated {
     next: Option<(Instant, Frame)>,
     /// Bounded by how many unconfirmed frames the core allows.
     echoes: Vec<Frame>,
+    ecu: Option<Ecu>,
 }
 
 impl Emulated {
     pub(super) fn new(traffic: Option<Traffic>, now: Instant) -> Self {
-        let mut bus = Self { traffic, next: None, echoes: Vec::new() };
+        let mut bus = Self { traffic, next: None, echoes: Vec::new(), ecu: None };
         bus.prepare_next(now);
         bus
+    }
+
+    pub(super) fn with_ecu(self) -> Self {
+        Self { ecu: Some(Ecu::default()), ..self }
     }
 
     fn prepare_next(&mut self, previous: Instant) {
@@ -40,9 +46,13 @@ impl Bus for Emulated {
 
     fn read(&mut self, now: Instant, handle: &mut dyn FnMut(BusEvent<'_>)) -> bool {
         let time = Timestamp::now();
-        self.echoes
-            .drain(..)
-            .for_each(|frame| handle(BusEvent::Frame { frame: &frame, time, is_echo: true }));
+        for frame in self.echoes.drain(..) {
+            handle(BusEvent::Frame { frame: &frame, time, is_echo: true });
+            self.ecu.iter_mut().for_each(|ecu| ecu.handle_frame(&frame, now));
+        }
+        while let Some(frame) = self.ecu.as_mut().and_then(|ecu| ecu.poll_frame(now)) {
+            handle(BusEvent::Frame { frame: &frame, time, is_echo: false });
+        }
         for _ in 0..FRAMES_PER_READ {
             let Some((due, frame)) = self.next.filter(|(due, _)| *due <= now) else { return false };
             handle(BusEvent::Frame { frame: &frame, time, is_echo: false });
@@ -57,6 +67,6 @@ impl Bus for Emulated {
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        self.next.map(|(due, _)| due)
+        earliest([self.next.map(|(due, _)| due), self.ecu.as_ref().and_then(Ecu::next_wake)])
     }
 }

@@ -1,5 +1,6 @@
 //! The kinds of bus that an agent can serve.
 
+mod ecu;
 mod emulated;
 pub(super) mod netlink;
 mod replay;
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Instant;
 
+pub(crate) use ecu::Ecu;
 pub(crate) use vehicle::VEHICLE_DBC;
 
 use self::emulated::Emulated;
@@ -73,7 +75,9 @@ impl BusSpec {
         Ok(match &self.kind {
             BusKind::SocketCan => Box::new(SocketCan::new(&self.name)),
             BusKind::Virtual => Box::new(Emulated::new(None, now)),
-            BusKind::Simulated => Box::new(Emulated::new(Some(Box::new(vehicle::Vehicle::default())), now)),
+            BusKind::Simulated => {
+                Box::new(Emulated::new(Some(Box::new(vehicle::Vehicle::default())), now).with_ecu())
+            }
             BusKind::Replay(path) => {
                 Box::new(Emulated::new(Some(Box::new(replay::Replay::open(path)?)), now))
             }

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::{BusIndex, Settings};
+use super::{BusIndex, BusStatus, Settings};
+use crate::agent::transactions::Transactions;
 use crate::base::clock::earliest;
 use crate::base::shell_word;
 use crate::can::Timestamp;
@@ -32,6 +33,8 @@ impl Clocks {
 
 pub(super) struct Connection {
     pub contact: Contact,
+    /// They end with the connection.
+    pub transactions: Transactions,
     /// One for each bus, once the hub has accepted us.
     channels: Vec<Channel>,
     losses: PendingLosses,
@@ -53,6 +56,7 @@ impl Connection {
         contact.outbox.send(&request);
         Self {
             contact,
+            transactions: Transactions::default(),
             channels: Vec::new(),
             losses: PendingLosses::default(),
             register_by: now + REGISTER_LIMIT,
@@ -78,6 +82,11 @@ impl Connection {
         }
         self.channels = channels.to_vec();
         Ok(())
+    }
+
+    /// `statuses` are those of the buses, which have just been registered.
+    pub(super) fn accept_transactions(&mut self, statuses: impl Iterator<Item = BusStatus>) {
+        self.transactions = Transactions::new(self.channels.iter().copied().zip(statuses));
     }
 
     pub(super) fn is_registered(&self) -> bool {
@@ -140,7 +149,7 @@ impl Connection {
     }
 
     pub(super) fn next_wake(&self, now: Instant) -> Option<Instant> {
-        earliest([Some(self.status_due), self.losses.next_wake(now)])
+        earliest([Some(self.status_due), self.transactions.next_wake(), self.losses.next_wake(now)])
     }
 }
 

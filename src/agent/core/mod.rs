@@ -19,6 +19,7 @@ use self::downlink::Downlink;
 pub(crate) use self::transmit::Written;
 use self::transmit::{Delivery, Injection};
 use self::uplink::Uplink;
+use super::transactions::Transactions;
 use crate::base::clock::earliest;
 use crate::can::{Frame, Timestamp};
 use crate::net::dial::DisconnectReason;
@@ -26,7 +27,9 @@ use crate::net::trust::Fingerprint;
 use crate::net::{Arrival, Lane, Sink, StallWatch};
 use crate::wire::control::{Ifconfig, InterfaceStatus, RegisterAck};
 use crate::wire::extension::{LossCounts, LossReason, ReliableUplink};
-use crate::wire::{self, Channel, FrameBuffer, FrameView, Message, ReadBuffer, Route, frame_flag};
+use crate::wire::{
+    self, Channel, FrameBuffer, FrameView, Malformed, Message, Origin, ReadBuffer, Route, frame_flag,
+};
 
 /// A bus's place on the command line.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -176,6 +179,9 @@ impl Core {
                 for message in wire::messages(buffer.get(range)) {
                     match (wire::kind(message), lane) {
                         (FrameView::KIND, _) => self.handle_injection(lane, message, now)?,
+                        (kind, Lane::Main | Lane::Reliable(_)) if Transactions::handles(kind) => {
+                            self.handle_transaction(message, now)?
+                        }
                         (_, Lane::Main) => self.handle_control(message, now)?,
                         _ => {}
                     }
@@ -200,6 +206,7 @@ impl Core {
         match wire::kind(message) {
             RegisterAck::KIND if !connection.is_registered() => {
                 connection.handle_register_ack(&RegisterAck::decode(message)?, &self.settings)?;
+                connection.accept_transactions(self.downlinks.iter().map(Downlink::status));
                 self.uplink.release_early(Some(connection), now);
                 self.downlinks.iter().for_each(|downlink| downlink.report_state(connection));
                 self.report_paces();
@@ -223,6 +230,22 @@ impl Core {
             _ => connection.contact.handle(message, now)?,
         }
         Ok(())
+    }
+
+    fn handle_transaction(&mut self, message: &[u8], now: Instant) -> Result<(), Malformed> {
+        let Some(Connection { transactions, contact, .. }) = &mut self.connection else { return Ok(()) };
+        let is_stale = |hub_time| contact.clock.age(hub_time, now) > Some(self.settings.max_frame_age);
+        transactions.handle_message(message, is_stale, now, contact.outbox.control())
+    }
+
+    /// Whether a transaction or an ISO-TP socket is on the bus. Its frames then need the time at which each is read.
+    pub(crate) fn runs_transactions(&self, bus: BusIndex) -> bool {
+        self.connection.as_ref().is_some_and(|connection| connection.transactions.is_active(bus))
+    }
+
+    /// The part of `next_wake` that must be kept to the microsecond.
+    pub(crate) fn next_exact_wake(&self) -> Option<Instant> {
+        self.connection.as_ref()?.transactions.next_wake()
     }
 
     fn handle_injection(&mut self, lane: Lane, message: &[u8], now: Instant) -> Result<(), DisconnectReason> {
@@ -262,7 +285,15 @@ impl Core {
         is_echo: bool,
         now: Instant,
     ) {
-        let route = if is_echo { self.downlinks[bus.0].confirm(frame, now) } else { Route::default() };
+        let is_step = self.connection.as_mut().is_some_and(|Connection { transactions, contact, .. }| {
+            transactions.is_active(bus)
+                && transactions.handle_frame(bus, (frame, time), is_echo, now, contact.outbox.control())
+        });
+        let route = if is_echo && !is_step {
+            self.downlinks[bus.0].confirm(frame, now)
+        } else {
+            Route::new(false, is_echo, Origin::NONE)
+        };
         let message = FrameBuffer::new(frame).timestamp(time.as_micros()).route(route);
         self.uplink.push(bus, message, now, self.connection.as_mut());
     }
@@ -292,6 +323,9 @@ impl Core {
         let old = self.downlinks[bus.0].status();
         if old != status {
             self.downlinks[bus.0].set_status(status, self.connection.as_mut(), now);
+            if let Some(Connection { transactions, contact, .. }) = &mut self.connection {
+                transactions.handle_bus_status(bus, status, contact.outbox.control());
+            }
         }
         if old.bitrate != status.bitrate {
             self.report_paces();
@@ -303,9 +337,19 @@ impl Core {
         &mut self,
         bus: BusIndex,
         now: Instant,
-        write: impl FnMut(&Frame) -> Written,
+        mut write: impl FnMut(&Frame) -> Written,
     ) -> bool {
-        self.downlinks[bus.0].transmit(self.connection.as_mut(), now, write)
+        let (downlink, mut steps) = (&mut self.downlinks[bus.0], 0);
+        if let Some(Connection { transactions, contact, .. }) = &mut self.connection {
+            let mut write = |frame: &Frame| {
+                let written = write(frame);
+                steps += u64::from(written == Written::Taken);
+                written
+            };
+            transactions.poll(bus, now, &mut write, contact.outbox.control());
+        }
+        downlink.written += steps;
+        downlink.transmit(self.connection.as_mut(), now, write) || steps > 0
     }
 
     /// The oldest `Action::Configure` of a bus is done.

@@ -1,13 +1,21 @@
-//! ISO-TP (ISO 15765-2) on classic CAN: messages of up to 4,095 bytes between two ids. No I/O, no clock.
+//! ISO-TP (ISO 15765-2) on CAN and CAN FD: messages of up to 4,095 bytes between two ids. No I/O, no clock.
+
+mod config;
 
 use std::time::{Duration, Instant};
 
-use super::{Frame, Id, Kind, Timestamp};
+use self::config::separation;
+pub(crate) use self::config::{Config, Fd, Options};
+use super::{Frame, Kind, Timestamp};
 
-const MAX_MESSAGE_BYTES: usize = 4095;
-/// How long the peer's next frame may take. The standard's one second leaves no room for a network.
-const PATIENCE: Duration = Duration::from_secs(3);
-const FRAME_BYTES: usize = 8;
+pub(crate) const MAX_MESSAGE_BYTES: usize = 4095;
+/// The usual limit on "wait" flow controls in a row.
+pub(crate) const MAX_WAITS: u8 = 10;
+/// How long the peer's next frame may take, by the standard.
+const TIMEOUT: Duration = Duration::from_secs(1);
+/// The same with a network between us and the bus.
+const REMOTE_TIMEOUT: Duration = Duration::from_secs(3);
+const CLASSIC_BYTES: usize = 8;
 
 /// The frame types, in the high half of the first byte.
 const SINGLE: u8 = 0x00;
@@ -19,40 +27,6 @@ const CONTINUE: u8 = 0;
 const WAIT: u8 = 1;
 const OVERFLOW: u8 = 2;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Config {
-    pub send_id: Id,
-    pub receive_id: Id,
-    pub options: Options,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Options {
-    /// How many frames the peer may send before it waits for us; 0 for all.
-    pub block_size: u8,
-    /// The gap that we ask the peer to leave between frames, in STmin's encoding.
-    pub separation: u8,
-    /// Leave that gap ourselves, whatever the peer asks for.
-    pub override_separation: bool,
-    /// Ignore frames that do not leave it.
-    pub enforce_separation: bool,
-    /// How often in a row the peer may make us wait; 0 for no limit.
-    pub max_waits: u8,
-    /// The first byte of each frame, under extended addressing.
-    pub send_address: Option<u8>,
-    pub receive_address: Option<u8>,
-    /// What fills our frames up to 8 bytes.
-    pub send_padding: Option<u8>,
-    /// Whether the peer's frames must be padded, or must not be.
-    pub require_padded: Option<bool>,
-    /// What the peer's padding must consist of.
-    pub require_padding: Option<u8>,
-    /// Never send, not even flow control.
-    pub listen_only: bool,
-    /// Ignore the peer's messages while sending.
-    pub half_duplex: bool,
-}
-
 /// Why a message was not sent or not received.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Error {
@@ -62,8 +36,14 @@ pub(crate) enum Error {
     CannotSend,
     #[error("the receiver did not answer in time")]
     NoFlowControl,
-    #[error("the receiver has no room for the message, or keeps putting it off")]
-    Refused,
+    #[error("the receiver has no room for the message")]
+    Overflow,
+    #[error("the receiver keeps putting the message off")]
+    WaitLimit,
+    #[error("the receiver's flow control is malformed")]
+    BadFlowControl,
+    #[error("the sender began a new message in the middle of another")]
+    Interrupted,
     #[error("the sender stopped in the middle of a message")]
     Unfinished,
     #[error("a frame of the message is missing")]
@@ -74,8 +54,16 @@ pub(crate) enum Error {
     Aborted,
 }
 
+impl Error {
+    /// Whether it is our message that has failed, and not the peer's.
+    pub(crate) fn ends_sending(self) -> bool {
+        matches!(self, Self::NoFlowControl | Self::Overflow | Self::WaitLimit | Self::BadFlowControl)
+    }
+}
+
 pub(crate) struct Channel {
     config: Config,
+    timeout: Duration,
     sending: Option<Sending>,
     receiving: Option<Receiving>,
     /// The flow state that we owe the peer.
@@ -87,7 +75,7 @@ pub(crate) struct Channel {
 struct Sending {
     message: Vec<u8>,
     sent: usize,
-    sequence: u8,
+    frames: usize,
     /// Frames until the next flow control, if there is to be one.
     left_in_block: Option<u8>,
     separation: Duration,
@@ -108,6 +96,8 @@ enum Step {
 struct Receiving {
     message: Vec<u8>,
     length: usize,
+    /// The length of the first frame, which all but the last must have.
+    frame_bytes: usize,
     /// Consecutive frames so far.
     frames: usize,
     last_seen: Option<Timestamp>,
@@ -115,8 +105,25 @@ struct Receiving {
 }
 
 impl Channel {
+    /// For an end that reaches the bus over a network.
     pub(crate) fn new(config: Config) -> Self {
-        Self { config, sending: None, receiving: None, answer: None, was_interrupted: false }
+        Self { timeout: REMOTE_TIMEOUT, ..Self::at_bus(config) }
+    }
+
+    /// For an end that is on the bus itself.
+    pub(crate) fn at_bus(config: Config) -> Self {
+        Self {
+            config,
+            timeout: TIMEOUT,
+            sending: None,
+            receiving: None,
+            answer: None,
+            was_interrupted: false,
+        }
+    }
+
+    pub(crate) fn is_receiving(&self) -> bool {
+        self.receiving.is_some()
     }
 
     pub(crate) fn is_sending(&self) -> bool {
@@ -134,7 +141,7 @@ impl Channel {
         self.sending = Some(Sending {
             message,
             sent: 0,
-            sequence: 0,
+            frames: 0,
             left_in_block: None,
             separation: Duration::ZERO,
             waits: 0,
@@ -167,9 +174,10 @@ impl Channel {
                 self.config.frame(&[FLOW_CONTROL | state, options.block_size, options.separation], &[]),
             ));
         }
-        if std::mem::take(&mut self.was_interrupted)
-            || self.receiving.take_if(|receiving| now >= receiving.deadline).is_some()
-        {
+        if std::mem::take(&mut self.was_interrupted) {
+            return Err(Error::Interrupted);
+        }
+        if self.receiving.take_if(|receiving| now >= receiving.deadline).is_some() {
             return Err(Error::Unfinished);
         }
         let Some(mut sending) = self.sending.take_if(|sending| now >= sending.deadline) else {
@@ -178,7 +186,7 @@ impl Channel {
         if sending.step != Step::Due {
             return Err(Error::NoFlowControl);
         }
-        let frame = sending.next_frame(&self.config, now);
+        let frame = sending.next_frame(&self.config, now, self.timeout);
         self.sending = Some(sending).filter(|sending| sending.sent < sending.message.len());
         Ok(Some(frame))
     }
@@ -199,7 +207,8 @@ impl Channel {
         now: Instant,
     ) -> Result<Option<Vec<u8>>, Error> {
         let options = &self.config.options;
-        let is_ours = frame.id() == self.config.receive_id && frame.kind() == Kind::Classic;
+        let is_data = frame.kind() == Kind::Classic || frame.kind() == Kind::Fd && options.hears_fd;
+        let is_ours = frame.id() == self.config.receive_id && is_data;
         let body = frame.data().strip_prefix(options.receive_address.as_slice());
         let Some([control, rest @ ..]) = body.filter(|_| is_ours) else { return Ok(None) };
         let (kind, low) = (control & 0xF0, control & 0x0F);
@@ -208,7 +217,12 @@ impl Channel {
             _ if options.half_duplex && self.is_sending() => Ok(None),
             SINGLE => {
                 self.was_interrupted |= self.receiving.take().is_some();
-                let message = options.unpadded(rest, low.into(), frame)?;
+                let (length, rest) = match (low, rest) {
+                    _ if frame.length() <= CLASSIC_BYTES => (low, rest),
+                    (0, [length, rest @ ..]) => (*length, rest),
+                    _ => return Err(Error::Malformed),
+                };
+                let message = options.unpadded(rest, length.into(), frame)?;
                 if message.is_empty() { Err(Error::Malformed) } else { Ok(Some(message.to_vec())) }
             }
             FIRST => self.handle_first(low, rest, frame, now).map(|()| None),
@@ -228,21 +242,22 @@ impl Channel {
             return Ok(());
         };
         let options = &self.config.options;
-        let parameters = options.unpadded(rest, 2, frame)?;
+        let parameters = options.unpadded(rest, 2, frame).map_err(|_| Error::BadFlowControl)?;
         match state {
             CONTINUE => {
                 sending.left_in_block = Some(parameters[0]).filter(|&size| size > 0);
                 sending.separation =
                     separation(if options.override_separation { options.separation } else { parameters[1] });
                 // The gap holds across blocks too.
-                let gap = if sending.sent > FRAME_BYTES { sending.separation } else { Duration::ZERO };
+                let gap = if sending.frames > 1 { sending.separation } else { Duration::ZERO };
                 (sending.step, sending.deadline, sending.waits) = (Step::Due, now + gap, 0);
             }
             WAIT if options.max_waits == 0 || sending.waits < options.max_waits => {
-                (sending.deadline, sending.waits) = (now + PATIENCE, sending.waits.saturating_add(1));
+                (sending.deadline, sending.waits) = (now + self.timeout, sending.waits.saturating_add(1));
             }
-            WAIT | OVERFLOW => return Err(Error::Refused),
-            _ => return Err(Error::Malformed),
+            WAIT => return Err(Error::WaitLimit),
+            OVERFLOW => return Err(Error::Overflow),
+            _ => return Err(Error::BadFlowControl),
         }
         self.sending = Some(sending);
         Ok(())
@@ -251,23 +266,25 @@ impl Channel {
     fn handle_first(&mut self, high: u8, rest: &[u8], frame: &Frame, now: Instant) -> Result<(), Error> {
         self.was_interrupted |= self.receiving.take().is_some();
         let (&low, start) =
-            rest.split_first().filter(|_| frame.length() == FRAME_BYTES).ok_or(Error::Malformed)?;
+            rest.split_first().filter(|_| frame.length() >= CLASSIC_BYTES).ok_or(Error::Malformed)?;
         let length = usize::from(u16::from_be_bytes([high, low]));
         if length == 0 {
             // A longer length follows, which is more than we take.
             self.answer = Some(OVERFLOW);
             return Err(Error::Length);
         }
-        if length <= rest.len() {
+        let single_frame_bytes = if frame.length() == CLASSIC_BYTES { rest.len() } else { start.len() };
+        if length <= single_frame_bytes {
             return Err(Error::Malformed);
         }
         self.answer = Some(CONTINUE);
         self.receiving = Some(Receiving {
             message: start.to_vec(),
             length,
+            frame_bytes: frame.length(),
             frames: 0,
             last_seen: None,
-            deadline: now + PATIENCE,
+            deadline: now + self.timeout,
         });
         Ok(())
     }
@@ -295,82 +312,64 @@ impl Channel {
             receiving.message.extend(options.unpadded(rest, missing, frame)?);
             return Ok(Some(receiving.message));
         }
-        if frame.length() < FRAME_BYTES {
+        if frame.length() != receiving.frame_bytes {
             return Err(Error::Malformed);
         }
         if receiving.frames.is_multiple_of(options.block_size.into()) {
             self.answer = Some(CONTINUE);
         }
         receiving.message.extend(rest);
-        self.receiving = Some(Receiving { last_seen: Some(seen), deadline: now + PATIENCE, ..receiving });
+        self.receiving = Some(Receiving { last_seen: Some(seen), deadline: now + self.timeout, ..receiving });
         Ok(None)
     }
 }
 
 impl Sending {
-    fn next_frame(&mut self, config: &Config, now: Instant) -> Frame {
-        let room = FRAME_BYTES - 1 - usize::from(config.options.send_address.is_some());
-        let [high, low] = (self.message.len() as u16).to_be_bytes();
+    fn next_frame(&mut self, config: &Config, now: Instant, timeout: Duration) -> Frame {
+        let (length, room) = (self.message.len(), config.room(config.frame_bytes()));
+        let [high, low] = (length as u16).to_be_bytes();
         let (header, ends_block): (&[u8], bool) = match self.sent {
-            0 if self.message.len() <= room => (&[SINGLE | low], false),
+            0 if length < config.room(CLASSIC_BYTES) => (&[SINGLE | low], false),
+            0 if length + 2 <= room => (&[SINGLE, low], false),
             0 => (&[FIRST | high, low], true),
-            _ => (&[CONSECUTIVE | self.sequence], self.left_in_block == Some(1)),
+            _ => (&[CONSECUTIVE | (self.frames % 16) as u8], self.left_in_block == Some(1)),
         };
-        let end = self.message.len().min(self.sent + room + 1 - header.len());
+        let end = length.min(self.sent + room - header.len());
         let frame = config.frame(header, &self.message[self.sent..end]);
-        (self.sent, self.sequence) = (end, (self.sequence + 1) % 16);
+        (self.sent, self.frames) = (end, self.frames + 1);
         self.left_in_block = self.left_in_block.map(|left| left.saturating_sub(1));
         (self.step, self.deadline) = match (ends_block, self.separation.is_zero()) {
-            (true, _) => (Step::AwaitFlowControl, now + PATIENCE),
-            (false, false) => (Step::AwaitEcho(frame), now + PATIENCE),
+            (true, _) => (Step::AwaitFlowControl, now + timeout),
+            (false, false) => (Step::AwaitEcho(frame), now + timeout),
             (false, true) => (Step::Due, now),
         };
         frame
     }
 }
 
-impl Config {
-    fn frame(&self, header: &[u8], body: &[u8]) -> Frame {
-        let mut data = [self.options.send_address.as_slice(), header, body].concat();
-        if let Some(padding) = self.options.send_padding {
-            data.resize(FRAME_BYTES, padding);
-        }
-        Frame::new(self.send_id, &data).expect("the callers leave room for the address")
-    }
-}
-
-impl Options {
-    /// The first `length` bytes of `rest`, which ends `frame`, if what follows them is as required.
-    fn unpadded<'a>(&self, rest: &'a [u8], length: usize, frame: &Frame) -> Result<&'a [u8], Error> {
-        let (content, padding) = rest.split_at_checked(length).ok_or(Error::Malformed)?;
-        let fits = |padded| if padded { frame.length() == FRAME_BYTES } else { padding.is_empty() };
-        let matches = |required| padding.iter().all(|&byte| byte == required);
-        let is_right = self.require_padded.is_none_or(fits) && self.require_padding.is_none_or(matches);
-        if is_right { Ok(content) } else { Err(Error::Malformed) }
-    }
-}
-
-/// The time that an STmin byte stands for. The standard has reserved values count as the longest.
-fn separation(code: u8) -> Duration {
-    match code {
-        0xF1..=0xF9 => Duration::from_micros(u64::from(code - 0xF0) * 100),
-        _ => Duration::from_millis(code.min(0x7F).into()),
-    }
-}
-
-/// Feeds `input` to a channel that is sending, as frames of up to 8 bytes, each after a length byte.
+/// Feeds `input` to a channel that is sending, as frames made of 9 bytes each: a length and the start.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(input: &[u8]) {
     let Some((&[flags, block_size], frames)) = input.split_first_chunk() else { return };
     let address = (flags & 1 != 0).then_some(0);
-    let options =
-        Options { block_size, send_address: address, receive_address: address, ..Options::default() };
-    let (id, mut now) = (Id::standard(1).unwrap(), Instant::now());
+    let (fd, hears_fd) = (Fd::new(flags & 0x7C, false), true);
+    let options = Options {
+        block_size,
+        send_address: address,
+        receive_address: address,
+        fd,
+        hears_fd,
+        ..Options::default()
+    };
+    let (id, mut now) = (super::Id::standard(1).unwrap(), Instant::now());
     let mut channel = Channel::new(Config { send_id: id, receive_id: id, options });
     for chunk in frames.chunks_exact(9) {
         now += Duration::from_millis(chunk[0].into());
         let _ = channel.send(frames.to_vec(), now);
-        let frame = Frame::new(id, &chunk[1..][..usize::from(chunk[0] % 16).min(8)]).unwrap();
+        let frame = match usize::from(chunk[0] % 16) {
+            length @ ..12 => Frame::new(id, &chunk[1..][..length.min(8)]).unwrap(),
+            length => Frame::fd(id, &chunk[1..].repeat(2 * (length - 11))).unwrap(),
+        };
         if let Ok(Some(message)) = channel.handle_frame(&frame, Timestamp::default(), now) {
             assert!((1..=MAX_MESSAGE_BYTES).contains(&message.len()));
         }

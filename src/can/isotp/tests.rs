@@ -4,6 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
+use crate::can::Id;
 
 fn channel(send: u32, receive: u32, options: Options) -> Channel {
     let id = |value| Id::standard(value).unwrap();
@@ -54,11 +55,11 @@ fn the_gap_counts_from_the_echo() {
 #[test]
 fn a_send_fails_on_silence_overflow_and_endless_waiting() {
     let now = Instant::now();
-    assert_eq!(sender(Options::default(), now).poll_frame(now + PATIENCE), Err(Error::NoFlowControl));
-    assert_eq!(hear(&mut sender(Options::default(), now), "7E8#320000", now), Err(Error::Refused));
+    assert_eq!(sender(Options::default(), now).poll_frame(now + REMOTE_TIMEOUT), Err(Error::NoFlowControl));
+    assert_eq!(hear(&mut sender(Options::default(), now), "7E8#320000", now), Err(Error::Overflow));
     let mut channel = sender(Options { max_waits: 1, ..Options::default() }, now);
     assert_eq!(hear(&mut channel, "7E8#310000", now), Ok(None));
-    assert_eq!(hear(&mut channel, "7E8#310000", now), Err(Error::Refused));
+    assert_eq!(hear(&mut channel, "7E8#310000", now), Err(Error::WaitLimit));
     assert!(!channel.is_sending());
 }
 
@@ -73,11 +74,11 @@ fn a_damaged_message_is_never_delivered() {
     };
     assert_eq!(hear(&mut started(), "002#2201020304050607", now), Err(Error::Sequence));
     assert_eq!(hear(&mut started(), "002#210102", now), Err(Error::Malformed));
-    assert_eq!(started().poll_frame(now + PATIENCE), Err(Error::Unfinished));
+    assert_eq!(started().poll_frame(now + REMOTE_TIMEOUT), Err(Error::Unfinished));
     assert_eq!(started().abort(), Err(Error::Aborted));
     let mut channel = started();
     assert_eq!(hear(&mut channel, "002#0107", now), Ok(Some(vec![7])));
-    assert_eq!(channel.poll_frame(now), Err(Error::Unfinished));
+    assert_eq!(channel.poll_frame(now), Err(Error::Interrupted));
     assert_eq!(hear(&mut channel, "002#1000000010000000", now), Err(Error::Length));
     assert_eq!(frames(&mut channel, now), ["001#320405"]);
     assert_eq!(channel.abort(), Ok(()));
@@ -105,15 +106,35 @@ fn the_options_decide_which_frames_count() {
     assert_eq!(listener.send(vec![1], now), Err(Error::CannotSend));
 }
 
+#[test]
+fn fd_frames_take_the_escaped_form_only_beyond_seven_bytes() {
+    let now = Instant::now();
+    let first_frame = |length: u8| {
+        let mut channel = channel(1, 2, Options { fd: Fd::new(16, true), ..Options::default() });
+        channel.send((0..length).collect(), now).unwrap();
+        frames(&mut channel, now).remove(0)
+    };
+    assert_eq!(first_frame(2), "001##1020001");
+    assert_eq!(first_frame(8), "001##100080001020304050607CCCC");
+    assert_eq!(first_frame(14), "001##1000E000102030405060708090A0B0C0D");
+    assert_eq!(first_frame(15), "001##1100F000102030405060708090A0B0C0D");
+    assert_eq!(hear(&mut channel(1, 2, Options::default()), "002##00107", now), Ok(None));
+    assert_eq!([7, 9, 65].map(|length| Fd::new(length, false)), [None; 3]);
+}
+
 proptest! {
     #[test]
     fn any_message_arrives_whole(
         message in prop_oneof![vec(any::<u8>(), 1..30), vec(any::<u8>(), 4080..=MAX_MESSAGE_BYTES)],
         block_size: u8, separation: u8, address: Option<u8>, send_padding: Option<u8>,
+        frame_bytes in proptest::sample::select(&[0, 8, 12, 20, 64][..]),
     ) {
+        let fd = Fd::new(frame_bytes, false);
         let options = Options {
+            fd, hears_fd: true,
             block_size, separation, send_padding, send_address: address, receive_address: address,
-            require_padded: Some(send_padding.is_some()), require_padding: send_padding, ..Options::default()
+            require_padded: fd.is_none().then_some(send_padding.is_some()), require_padding: send_padding,
+            ..Options::default()
         };
         let (mut sender, mut receiver) = (channel(1, 2, options.clone()), channel(2, 1, options));
         let (mut now, mut received) = (Instant::now(), None);

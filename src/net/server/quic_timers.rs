@@ -6,20 +6,19 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mio::unix::SourceFd;
-use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use parking_lot::Mutex;
+
+use crate::base::clock::Alarm;
 
 /// How late a deadline may be served, so that most are met in a wake-up that a packet has caused.
 const SLACK: Duration = Duration::from_millis(3);
 
 pub(super) struct Timers {
     state: Mutex<State>,
-    alarm: TimerFd,
+    alarm: Alarm,
 }
 
 #[derive(Default)]
@@ -32,10 +31,7 @@ struct State {
 impl Timers {
     /// `token` becomes readable when the alarm rings.
     pub(super) fn new(registry: &mio::Registry, token: mio::Token) -> io::Result<Arc<Self>> {
-        let alarm =
-            TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC)?;
-        registry.register(&mut SourceFd(&alarm.as_fd().as_raw_fd()), token, mio::Interest::READABLE)?;
-        Ok(Arc::new(Self { state: Mutex::default(), alarm }))
+        Ok(Arc::new(Self { state: Mutex::default(), alarm: Alarm::new(registry, token)? }))
     }
 
     /// Has the loop come back for the connection at `key`. Any thread may call it.
@@ -63,9 +59,7 @@ impl Timers {
     fn ring_by(&self, state: &mut State, due: Instant) -> io::Result<()> {
         let latest = due + SLACK;
         if state.rings_at.is_none_or(|rings_at| latest < rings_at) {
-            // A wait of zero would disarm it.
-            let wait = latest.saturating_duration_since(Instant::now()).max(Duration::from_micros(1));
-            self.alarm.set(Expiration::OneShot(wait.into()), TimerSetTimeFlags::empty())?;
+            self.alarm.set(latest.saturating_duration_since(Instant::now()))?;
             state.rings_at = Some(latest);
         }
         Ok(())
