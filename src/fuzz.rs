@@ -14,7 +14,7 @@ use crate::can::{Filter, Frame};
 use crate::client::{BusName, BusRef, Endpoint, Fingerprint};
 use crate::{adapter, agent, can, net, wire};
 #[cfg(feature = "full")]
-use crate::{gateway, status};
+use crate::{gateway, http};
 
 /// Takes any bytes, and panics only on a fault of ours.
 pub type Target = fn(&[u8]);
@@ -32,7 +32,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     #[cfg(feature = "full")]
     ("hpfeeds", gateway::hpfeeds::packet::fuzz),
     #[cfg(feature = "full")]
-    ("http", status::request::fuzz),
+    ("http", http::request::fuzz),
     ("hub", cores::hub),
     #[cfg(feature = "full")]
     ("intel-hex", gateway::nocan::intel_hex::fuzz),

@@ -47,6 +47,8 @@ pub mod client;
 pub mod fuzz;
 #[cfg(feature = "full")]
 pub mod gateway;
+#[cfg(feature = "full")]
+mod http;
 mod hub;
 mod net;
 #[cfg(test)]

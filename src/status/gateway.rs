@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use super::Site;
 use super::metrics::Metrics;
-use super::response::{Response, Status};
 use crate::base::clock;
 use crate::gateway::counters::{Monitor, Snapshot};
+use crate::http::{Response, Status};
 
 /// The loop leaves a snapshot each second, so one this old means that it has stopped.
 const STALE_AFTER: Duration = Duration::from_secs(5);

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::response::{Response, Status};
 use super::{Site, hub_metrics, overview};
 use crate::base::clock;
+use crate::http::{self, HTML, JAVASCRIPT, JSON, Response, Status};
 use crate::hub::Inspection;
 
 /// However many ask, the router is left alone for this long after each inspection.
@@ -53,7 +53,7 @@ impl Reading {
 
     fn overview(&mut self) -> Option<Response> {
         let inspection = self.inspection.as_ref()?;
-        let describe = || Response::ok("application/json", overview::describe(inspection).to_string());
+        let describe = || Response::ok(JSON, overview::describe(inspection).to_string());
         Some(self.overview.get_or_insert_with(describe).clone())
     }
 }
@@ -72,10 +72,10 @@ impl<Inspect: FnMut(Duration) -> Option<Inspection> + Send + 'static> Site for H
 
 fn file(path: &str) -> Response {
     match path {
-        "/" => Response::ok("text/html; charset=utf-8", include_str!("page/index.html")),
-        "/page.css" => Response::ok("text/css; charset=utf-8", include_str!("page/page.css")),
-        "/page.js" => Response::ok("text/javascript; charset=utf-8", include_str!("page/page.js")),
-        "/icon.svg" => Response::ok("image/svg+xml", include_str!("page/icon.svg")),
+        "/" => Response::ok(HTML, include_str!("page/index.html")),
+        "/page.css" => http::style_sheet(include_str!("page/page.css")),
+        "/page.js" => Response::ok(JAVASCRIPT, include_str!("page/page.js")),
+        "/icon.svg" => http::icon(),
         _ => Response::text(Status::NotFound, "there is no such page; try /, /metrics or /healthz"),
     }
 }

@@ -7,8 +7,8 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::response::{Response, Status};
 use crate::base::stderr;
+use crate::http::{Response, Status};
 
 type Labels = Vec<(&'static str, String)>;
 

@@ -1,5 +1,7 @@
 //! What the tests share: processes with deadlines, a hub with its agents, raw peers and unreliable networks.
 
+#[cfg(feature = "full")]
+pub mod browser;
 mod hub;
 pub mod kernel;
 mod process;

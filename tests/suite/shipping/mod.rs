@@ -1,7 +1,5 @@
 //! The status page, the help and the package.
 
-#[cfg(feature = "full")]
-mod browser;
 mod help;
 #[cfg(feature = "full")]
 mod http;

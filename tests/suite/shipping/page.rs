@@ -1,7 +1,7 @@
 //! The status page in a real browser.
 
-use super::browser::Browser;
-use super::site::{HOSTILE_NAMES, hub_with_site, raw_agent, thousand_agents};
+use super::site::{HOSTILE_NAMES, Site, hub_with_site, raw_agent, thousand_agents};
+use crate::harness::browser::Browser;
 use crate::harness::raw::{CLIENT, Raw, frame_message};
 use crate::harness::{Signal, eventually};
 
@@ -9,11 +9,17 @@ const DESKTOP: u32 = 1280;
 const PHONE: u32 = 360;
 const NAMES: &str = "#list td.name";
 
+fn open(site: &Site, width: u32) -> Browser {
+    let mut browser = Browser::at(&format!("http://{}/", site.0), width);
+    browser.await_texts("#health", &["Live"]);
+    browser
+}
+
 #[test]
 #[ignore = "needs Chromium"]
 fn follows_traffic_and_losses_and_says_when_the_hub_is_gone() {
     let (hub, site) = hub_with_site();
-    let mut browser = Browser::open(&site, DESKTOP);
+    let mut browser = open(&site, DESKTOP);
     assert!(browser.texts("#empty")[0].starts_with("No buses yet"));
 
     let _agent = hub.agent("quic", "truck", &["can0=sim"]);
@@ -30,7 +36,7 @@ fn follows_traffic_and_losses_and_says_when_the_hub_is_gone() {
         let cells = browser.texts("#losses td");
         cells.chunks(5).any(|row| row[0] == "denied" && row[3] == "3").then_some(())
     });
-    browser.assert_well_behaved(&site);
+    browser.assert_well_behaved(&site.0);
 
     hub.process.signal(Signal::SIGTERM);
     browser.await_texts("body.stale #health", &["No answer from the hub"]);
@@ -49,7 +55,7 @@ fn shows_hostile_and_long_names_as_text_within_a_phones_width() {
     hub.admin(&["bridges", "add", &buses[0], &buses[4]]);
     let bridge = format!("{} → {}", buses[0], buses[4]);
 
-    let mut browser = Browser::open(&site, PHONE);
+    let mut browser = open(&site, PHONE);
     for (tab, shown) in [
         ("buses", buses.iter().map(String::as_str).collect()),
         ("clients", vec![names[0], r"a\u{202e}b"]),
@@ -65,7 +71,7 @@ fn shows_hostile_and_long_names_as_text_within_a_phones_width() {
         assert_eq!(browser.evaluate(clipped), false, "{tab}");
     }
     assert_eq!(browser.evaluate("'hacked' in window"), false);
-    browser.assert_well_behaved(&site);
+    browser.assert_well_behaved(&site.0);
 }
 
 #[test]
@@ -77,7 +83,7 @@ fn pages_sorts_and_searches_a_thousand_agents() {
     busiest.send(&frame_message(*channel, 0x123, b"secret", 0).repeat(5));
     busiest.sync();
 
-    let mut browser = Browser::open(&site, DESKTOP);
+    let mut browser = open(&site, DESKTOP);
     browser.await_texts("nav span", &["1,000", "1,000", "0", "0"]);
     assert_eq!(browser.texts(NAMES).len(), 50);
     browser.click("#next");
@@ -90,7 +96,7 @@ fn pages_sorts_and_searches_a_thousand_agents() {
     browser.await_texts(NAMES, &["truck100/can0", "truck1000/can0"]);
     agents.pop();
     browser.await_texts(NAMES, &["truck100/can0"]);
-    browser.assert_well_behaved(&site);
+    browser.assert_well_behaved(&site.0);
 
     let data = site.get("/status.json").to_lowercase();
     assert!(!data.contains("secret") && !data.contains(&hex::encode("secret")));

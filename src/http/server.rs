@@ -2,25 +2,25 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mio::net::{TcpListener, TcpStream};
-use mio::{Events, Interest, Poll, Token};
+use mio::unix::SourceFd;
+use mio::{Events, Poll, Token};
 
-use super::{Site, request};
+use super::{Answer, Exchange, Request, Response, Site};
 use crate::base::{Stop, ThreadGroup, Throttle, clock};
+use crate::net::{Listener, Stream};
 
 /// A newcomer beyond it displaces the connection that is nearest its deadline.
 const MAX_CONNECTIONS: usize = 64;
 const REQUEST_LIMIT: Duration = Duration::from_secs(5);
-const RESPONSE_LIMIT: Duration = Duration::from_secs(30);
+pub(super) const RESPONSE_LIMIT: Duration = Duration::from_secs(30);
 /// Closing on unread input would reset the connection and lose the response, so some is read and thrown away.
-const LINGER_LIMIT: Duration = Duration::from_secs(1);
+pub(super) const LINGER_LIMIT: Duration = Duration::from_secs(1);
 const MAX_LINGER_BYTES: u64 = 64 << 10;
-/// The wait after running out of file descriptors, which no event will end.
-const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 
 const STOP: Token = Token(0);
 const LISTENER: Token = Token(1);
@@ -42,31 +42,44 @@ impl BindError {
     }
 }
 
-pub(crate) struct HttpListener(TcpListener);
+pub(crate) struct HttpListener {
+    listener: Listener,
+    address: SocketAddr,
+    scheme: &'static str,
+}
 
 impl HttpListener {
     pub(crate) fn bind(address: SocketAddr) -> Result<Self, BindError> {
-        TcpListener::bind(address).map(Self).map_err(|cause| BindError { address, cause })
+        let (listener, address) = Listener::tcp(address).map_err(|cause| BindError { address, cause })?;
+        Ok(Self { listener, address, scheme: "http" })
+    }
+
+    pub(crate) fn with_tls(self, tls: Arc<rustls::ServerConfig>) -> Self {
+        Self { listener: self.listener.with_tls(Some(tls)), scheme: "https", ..self }
+    }
+
+    /// With the port that the system may have chosen.
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
     }
 
     /// Serves `site` on a thread of its own, until `stop`.
     pub(crate) fn serve(self, site: impl Site, threads: &ThreadGroup, stop: &Stop) -> io::Result<()> {
-        let (Self(mut listener), poll, stop) = (self, Poll::new()?, stop.clone());
-        let address = listener.local_addr()?;
-        poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
+        let (Self { mut listener, address, scheme }, poll, stop) = (self, Poll::new()?, stop.clone());
+        listener.register(poll.registry(), LISTENER)?;
         stop.register(poll.registry(), STOP)?;
+        let is_open_to_all = !site.has_login() && !address.ip().is_loopback();
         let server = Server {
             poll,
             listener,
-            accept_at: None,
             connections: BTreeMap::new(),
             last_token: LISTENER,
             site: Box::new(site),
             warnings: Throttle::default(),
         };
         threads.spawn("http", move || server.run(&stop))?;
-        log::info!("listening on http://{address}");
-        if !address.ip().is_loopback() {
+        log::info!("listening on {scheme}://{address}");
+        if is_open_to_all {
             log::warn!("whoever reaches http://{address} may read names and counters; it asks for no login");
         }
         Ok(())
@@ -75,9 +88,7 @@ impl HttpListener {
 
 struct Server {
     poll: Poll,
-    listener: TcpListener,
-    /// When to try `accept` next, unless the queue is known to be empty.
-    accept_at: Option<Instant>,
+    listener: Listener,
     connections: BTreeMap<Token, Connection>,
     last_token: Token,
     site: Box<dyn Site>,
@@ -89,36 +100,26 @@ impl Server {
         let mut events = Events::with_capacity(2 * MAX_CONNECTIONS);
         while !stop.is_raised() {
             let deadlines = self.connections.values().map(|connection| Some(connection.deadline));
-            let wake = clock::earliest(deadlines.chain([self.accept_at]));
+            let wake = clock::earliest(deadlines.chain([self.listener.next_wake()]));
             clock::poll(&mut self.poll, &mut events, clock::until(wake))?;
             let now = clock::now();
             for event in &events {
                 match event.token() {
-                    LISTENER => self.accept_at = Some(now),
+                    LISTENER => self.listener.set_ready(now),
                     token => self.advance(token),
                 }
             }
             self.connections.retain(|_, connection| connection.deadline > now);
             // One in a turn, so that a crowd of newcomers cannot displace a request that is there to be read.
-            if self.accept_at.is_some_and(|due| due <= now) {
-                self.accept(clock::now());
+            if let Some(Err(error)) = self.listener.accept(now).map(|stream| self.admit(stream, clock::now()))
+            {
+                self.warnings.warn(now, format_args!("cannot accept an HTTP connection: {error}"));
             }
         }
         Ok(())
     }
 
-    fn accept(&mut self, now: Instant) {
-        match self.listener.accept().and_then(|(stream, _)| self.admit(stream, now)) {
-            Ok(()) => {}
-            Err(error) if error.kind() == ErrorKind::WouldBlock => self.accept_at = None,
-            Err(error) => {
-                self.warnings.warn(now, format_args!("cannot accept an HTTP connection: {error}"));
-                self.accept_at = Some(now + ACCEPT_RETRY);
-            }
-        }
-    }
-
-    fn admit(&mut self, mut stream: TcpStream, now: Instant) -> io::Result<()> {
+    fn admit(&mut self, stream: Stream, now: Instant) -> io::Result<()> {
         if self.connections.len() == MAX_CONNECTIONS
             && let Some((&token, _)) = self.connections.iter().min_by_key(|(_, other)| other.deadline)
         {
@@ -126,28 +127,38 @@ impl Server {
             self.warnings.warn(now, format_args!("over {MAX_CONNECTIONS} HTTP connections; closing one"));
         }
         self.last_token = Token(self.last_token.0.wrapping_add(1).max(LISTENER.0 + 1));
-        stream.set_nodelay(true)?;
-        self.poll.registry().register(
-            &mut stream,
-            self.last_token,
-            Interest::READABLE | Interest::WRITABLE,
-        )?;
+        stream.register(self.poll.registry(), self.last_token)?;
+        let peer = stream.peer().ok_or(ErrorKind::NotConnected)?.ip();
         let connection =
-            Connection { stream, stage: Stage::Reading(Vec::new()), deadline: now + REQUEST_LIMIT };
+            Connection { stream, peer, stage: Stage::Reading(Vec::new()), deadline: now + REQUEST_LIMIT };
         self.connections.insert(self.last_token, connection);
         Ok(())
     }
 
     fn advance(&mut self, token: Token) {
-        let Some(connection) = self.connections.get_mut(&token) else { return };
-        if !connection.advance(self.site.as_mut()).is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
-            self.connections.remove(&token);
+        let Some(mut connection) = self.connections.remove(&token) else { return };
+        match connection.advance(self.site.as_mut()) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                drop(self.connections.insert(token, connection))
+            }
+            Ok(End::Served) | Err(_) => {}
+            Ok(End::Taken { work, input }) => {
+                let exchange = Exchange { stream: connection.stream, input };
+                let descriptor = exchange.stream.as_fd().as_raw_fd();
+                let started = self.poll.registry().deregister(&mut SourceFd(&descriptor)).and_then(|()| {
+                    std::thread::Builder::new().name("http request".to_owned()).spawn(move || work(exchange))
+                });
+                if let Err(error) = started {
+                    self.warnings.warn(clock::now(), format_args!("cannot serve an HTTP request: {error}"));
+                }
+            }
         }
     }
 }
 
 struct Connection {
-    stream: TcpStream,
+    stream: Stream,
+    peer: IpAddr,
     stage: Stage,
     /// Of the stage. Progress does not move it.
     deadline: Instant,
@@ -159,17 +170,35 @@ enum Stage {
     Lingering { bytes_left: u64 },
 }
 
+enum End {
+    Served,
+    /// `input` came after the head.
+    Taken {
+        work: Box<dyn FnOnce(Exchange) + Send>,
+        input: Vec<u8>,
+    },
+}
+
 impl Connection {
-    /// Goes on until the socket would block, which is an error, or the exchange is over.
-    fn advance(&mut self, site: &mut dyn Site) -> io::Result<()> {
+    /// Goes on until the socket would block, which is an error, or this thread's part is over.
+    fn advance(&mut self, site: &mut dyn Site) -> io::Result<End> {
         let mut chunk = [0; 4096];
         loop {
             match &mut self.stage {
                 Stage::Reading(input) => {
-                    let length @ 1.. = self.stream.read(&mut chunk)? else { return Ok(()) };
+                    // What a TLS handshake could not write before.
+                    self.stream.flush()?;
+                    let length @ 1.. = self.stream.read(&mut chunk)? else { return Ok(End::Served) };
                     input.extend_from_slice(&chunk[..length]);
-                    if let Some(writing) = answer(input, site) {
-                        self.enter(writing, RESPONSE_LIMIT);
+                    match Request::parse(input, self.peer) {
+                        None => {}
+                        Some(Err(refusal)) => self.begin_writing(refusal, true),
+                        Some(Ok((request, head_length))) => match site.answer(&request) {
+                            Answer::Now(response) => self.begin_writing(response, request.method != "HEAD"),
+                            Answer::Later(work) => {
+                                return Ok(End::Taken { work, input: input.split_off(head_length) });
+                            }
+                        },
                     }
                 }
                 Stage::Writing { head, body, sent } if *sent < head.len() + body.len() => {
@@ -179,28 +208,26 @@ impl Connection {
                     })?;
                 }
                 Stage::Writing { .. } => {
-                    self.stream.shutdown(Shutdown::Write)?;
+                    self.stream.finish()?;
                     self.enter(Stage::Lingering { bytes_left: MAX_LINGER_BYTES }, LINGER_LIMIT);
                 }
-                Stage::Lingering { bytes_left } => match (&self.stream).take(*bytes_left).read(&mut chunk)? {
-                    0 => return Ok(()),
-                    length => *bytes_left -= length as u64,
-                },
+                Stage::Lingering { bytes_left } => {
+                    match (&mut self.stream).take(*bytes_left).read(&mut chunk)? {
+                        0 => return Ok(End::Served),
+                        length => *bytes_left -= length as u64,
+                    }
+                }
             }
         }
+    }
+
+    fn begin_writing(&mut self, response: Response, wants_body: bool) {
+        let head = response.head();
+        let body = if wants_body { response.body } else { Arc::default() };
+        self.enter(Stage::Writing { head, body, sent: 0 }, RESPONSE_LIMIT);
     }
 
     fn enter(&mut self, stage: Stage, limit: Duration) {
         (self.stage, self.deadline) = (stage, clock::now() + limit);
     }
-}
-
-/// What to write, once `input` holds a whole request.
-fn answer(input: &[u8], site: &mut dyn Site) -> Option<Stage> {
-    let (response, wants_body) = match request::parse(input)? {
-        Ok(request) => (site.get(request.path), request.wants_body),
-        Err(refusal) => (refusal, true),
-    };
-    let head = response.head();
-    Some(Stage::Writing { head, body: if wants_body { response.body } else { Arc::default() }, sent: 0 })
 }

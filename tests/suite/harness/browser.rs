@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use crossbeam_channel::Receiver;
@@ -10,8 +11,7 @@ use nix::unistd::{Pid, geteuid};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::site::Site;
-use crate::harness::{PATIENCE, Signal, eventually};
+use super::{PATIENCE, Signal, eventually};
 
 const FLAGS: [&str; 10] = [
     "--headless",
@@ -38,8 +38,8 @@ pub struct Browser {
 }
 
 impl Browser {
-    /// Shows the page of `site` on a screen so many pixels wide.
-    pub fn open(site: &Site, width: u32) -> Self {
+    /// Shows `url` on a screen so many pixels wide.
+    pub fn at(url: &str, width: u32) -> Self {
         let mut browser = Self::launch();
         let target = browser.call("Target.createTarget", json!({"url": "about:blank"}))["targetId"].take();
         let mut tab = browser.call("Target.attachToTarget", json!({"targetId": target, "flatten": true}));
@@ -49,9 +49,16 @@ impl Browser {
         }
         let screen = json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 600});
         browser.call("Emulation.setDeviceMetricsOverride", screen);
-        browser.call("Page.navigate", json!({"url": format!("http://{}/", site.0)}));
-        browser.await_texts("#health", &["Live"]);
+        browser.go(url);
         browser
+    }
+
+    pub fn go(&mut self, url: &str) {
+        self.call("Page.navigate", json!({"url": url}));
+    }
+
+    pub fn save_downloads_in(&mut self, folder: &Path) {
+        self.call("Page.setDownloadBehavior", json!({"behavior": "allow", "downloadPath": folder}));
     }
 
     fn launch() -> Self {
@@ -98,7 +105,8 @@ impl Browser {
 
     #[track_caller]
     pub fn evaluate(&mut self, script: &str) -> Value {
-        let mut answer = self.call("Runtime.evaluate", json!({"expression": script, "returnByValue": true}));
+        let request = json!({"expression": script, "returnByValue": true, "awaitPromise": true});
+        let mut answer = self.call("Runtime.evaluate", request);
         assert!(answer["exceptionDetails"].is_null(), "{script}: {answer}");
         answer["result"]["value"].take()
     }
@@ -118,26 +126,60 @@ impl Browser {
         });
     }
 
-    pub fn click(&mut self, selector: &str) {
-        self.evaluate(&format!("document.querySelector({selector:?}).click()"));
+    /// Waits until an element that matches has `phrase` in its text.
+    #[track_caller]
+    pub fn await_phrase(&mut self, selector: &str, phrase: &str) {
+        eventually(&format!("{phrase:?} in {selector}"), || {
+            self.texts(selector).iter().any(|text| text.contains(phrase)).then_some(())
+        });
     }
 
+    #[track_caller]
+    pub fn await_true(&mut self, script: &str) {
+        eventually(script, || (self.evaluate(script) == true).then_some(()));
+    }
+
+    /// Calls a method of the first element that matches, once there is one.
+    #[track_caller]
+    fn act(&mut self, selector: &str, method: &str) {
+        self.await_true(&format!(
+            "[document.querySelector({selector:?})].some(found => found && !found.{method}())"
+        ));
+    }
+
+    #[track_caller]
+    pub fn click(&mut self, selector: &str) {
+        self.act(selector, "click");
+    }
+
+    /// Moves the mouse to the middle of an element.
+    pub fn point_at(&mut self, selector: &str) {
+        let area =
+            self.evaluate(&format!("document.querySelector({selector:?}).getBoundingClientRect().toJSON()"));
+        let middle =
+            |start: &str, end: &str| (area[start].as_f64().unwrap() + area[end].as_f64().unwrap()) / 2.0;
+        let (x, y) = (middle("left", "right"), middle("top", "bottom"));
+        self.call("Input.dispatchMouseEvent", json!({"type": "mouseMoved", "x": x, "y": y}));
+    }
+
+    #[track_caller]
     pub fn type_into(&mut self, selector: &str, text: &str) {
-        self.evaluate(&format!("document.querySelector({selector:?}).select()"));
-        self.evaluate(&format!("document.querySelector({selector:?}).focus()"));
+        self.act(selector, "select");
+        self.act(selector, "focus");
         self.call("Input.insertText", json!({"text": text}));
     }
 
-    /// The page has raised no error, and asked nothing of anyone but `site`.
+    /// The page has raised no error, and asked nothing of anyone but `address`.
     #[track_caller]
-    pub fn assert_well_behaved(&self, site: &Site) {
+    pub fn assert_well_behaved(&self, address: &str) {
         let of_kind =
             |method: &'static str| self.events.iter().filter(move |event| event["method"] == method);
-        assert_eq!(of_kind("Runtime.exceptionThrown").chain(of_kind("Log.entryAdded")).next(), None);
+        let complaints = ["Runtime.exceptionThrown", "Runtime.consoleAPICalled", "Log.entryAdded"];
+        assert_eq!(complaints.into_iter().flat_map(of_kind).next(), None);
         let urls: Vec<&str> = of_kind("Network.requestWillBeSent")
             .map(|event| event["params"]["request"]["url"].as_str().unwrap())
             .collect();
-        let home = format!("http://{}/", site.0);
+        let home = format!("http://{address}/");
         assert!(!urls.is_empty() && urls.iter().all(|url| url.starts_with(&home)), "{urls:?}");
     }
 }
