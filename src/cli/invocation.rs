@@ -37,7 +37,8 @@ const fn switch(name: &'static str) -> Flag {
 /// The arguments after the program's name, in the one spelling that the parser takes.
 ///
 /// An upstream program name becomes its command, `--flag=value` becomes two words, `-h` becomes
-/// `--help`, and options that are good anywhere move to the command that owns them.
+/// `--help`, `--loop` without a number gets a value, and options that are good anywhere move to the command
+/// that owns them.
 pub(super) fn normalise(arguments: impl IntoIterator<Item = OsString>) -> Result<Vec<String>, String> {
     let mut arguments = arguments.into_iter();
     let program = arguments.next().unwrap_or_default();
@@ -74,6 +75,12 @@ pub(super) fn normalise(arguments: impl IntoIterator<Item = OsString>) -> Result
     };
     let taken = take(&mut words, anywhere);
     words.splice(words.len().min(1)..words.len().min(1), taken);
+    if let Some(after) =
+        words.iter().take_while(|word| *word != "--").position(|word| word == "--loop").map(|at| at + 1)
+        && words.get(after).is_none_or(|word| word != "forever" && word.parse::<i64>().is_err())
+    {
+        words.insert(after, "forever".to_owned());
+    }
     words.splice(0..0, log_level);
     Ok(words)
 }
@@ -105,6 +112,8 @@ mod tests {
                 "client --connect a --connect b --name --reliable dump x/y 123 -- --name",
             ),
             ("canhub client list --connect", "client list --connect"),
+            ("canhub client play --loop a/b log", "client play --loop forever a/b log"),
+            ("canhub client play a/b log --loop=3", "client play a/b log --loop 3"),
             ("canhub", ""),
             ("canhub agent -h can0=sim", "agent --help can0=sim"),
             ("canhub convert -- --log-level=x", "convert -- --log-level=x"),

@@ -27,6 +27,7 @@ pub(crate) mod core;
 mod error;
 mod event;
 mod options;
+pub mod play;
 #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "the gateway uses the rest"))]
 mod remote_bus;
 mod session;

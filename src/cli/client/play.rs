@@ -1,0 +1,276 @@
+//! `canhub client play`.
+
+use std::error::Error;
+use std::num::NonZeroU64;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::Context;
+use crate::base::{Stop, Throttle, clock};
+use crate::can::log::{self as logs, Reader, Record};
+use crate::can::{Filter, Frame, Kind, Timestamp};
+use crate::cli::Outcome;
+use crate::cli::convert::{Selection, report};
+use crate::cli::options::seconds;
+use crate::client::BusRef;
+use crate::client::play::{PlayError, PlayOptions, Player, Progress, Speed};
+
+const REDRAW_PERIOD: Duration = Duration::from_millis(100);
+
+/// Send the frames of a log to a bus, at the pace at which they were recorded.
+#[derive(argh::FromArgs)]
+#[argh(
+    subcommand,
+    name = "play",
+    example = "{command_name} bench/can0 drive.log",
+    example = "{command_name} --speed 0.5 --interface can1 bench/can0 drive.asc",
+    example = "{command_name} --loop --max-gap 1 bench/can0 drive.log 7DF~7FF",
+    note = "It reads what `canhub convert` reads, and checks a whole file before it sends anything. The channel is \
+            reliable, and the exit code is 0 only if every frame has been on the bus. Error frames are left out."
+)]
+pub(super) struct Play {
+    /// a factor on the recorded pace, or max for as fast as the bus takes them (default: 1)
+    #[argh(option, arg_name = "X|max", default = "Speed::RECORDED")]
+    speed: Speed,
+    /// play the log N times, or without N until interrupted
+    #[argh(option, long = "loop", arg_name = "N", default = "Rounds::Count(NonZeroU64::MIN)")]
+    rounds: Rounds,
+    /// wait at most this long between two frames
+    #[argh(option, arg_name = "SECONDS", from_str_fn(seconds))]
+    max_gap: Option<Duration>,
+    /// which interface of the log to play, if it has several; `any` plays them all onto the one bus
+    #[argh(option, arg_name = "NAME")]
+    interface: Option<String>,
+    /// play the rest of a log that has lines which are not understood
+    #[argh(switch)]
+    skip_bad_lines: bool,
+    /// the bus
+    #[argh(positional, arg_name = "IFACE")]
+    bus: BusRef,
+    /// the log, or /dev/stdin
+    #[argh(positional, arg_name = "FILE")]
+    file: PathBuf,
+    /// play only frames that pass one of these filters: ID, ID:MASK, or ID~MASK for the others
+    #[argh(positional, arg_name = "FILTER")]
+    filters: Vec<Filter>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rounds {
+    Count(NonZeroU64),
+    Forever,
+}
+
+impl std::str::FromStr for Rounds {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let count = || {
+            text.parse()
+                .map(Self::Count)
+                .map_err(|_| "give a number from 1, or none to play until interrupted")
+        };
+        if text == "forever" { Ok(Self::Forever) } else { count() }
+    }
+}
+
+impl Rounds {
+    fn count(self) -> Option<u64> {
+        if let Self::Count(count) = self { Some(count.get()) } else { None }
+    }
+}
+
+/// What a whole log has to be played.
+#[derive(Default, Clone, Copy)]
+struct Contents {
+    frames: u64,
+    has_fd: bool,
+}
+
+impl Play {
+    pub(super) fn run(self, context: Context) -> Outcome {
+        let options = PlayOptions::new().speed(self.speed).max_gap(self.max_gap).filters(&self.filters);
+        // A pipe can be read only once, so its faults show when they are reached.
+        let contents = if self.file.is_file() { Some(self.check(&options)?) } else { None };
+        let first_round = self.script()?;
+        if contents.is_none() && self.rounds.count() != Some(1) {
+            return Err("--loop needs a file, since a pipe can be read only once".into());
+        }
+        let mut player = Player::open(context.options, self.bus.clone(), options)?;
+        if contents.is_some_and(|contents| contents.has_fd) {
+            player.require_fd().map_err(|error| format!("{error}; nothing was sent"))?;
+        }
+        let total = contents
+            .zip(self.rounds.count())
+            .map(|(contents, rounds)| contents.frames.saturating_mul(rounds));
+        let outcome = self.play(&mut player, first_round, &mut Display::new(total)?);
+        let Progress { sent, confirmed, error_frames, .. } = player.progress();
+        if error_frames > 0 {
+            log::warn!("left out {error_frames} error frames, which only a controller can make");
+        }
+        outcome.map_err(|error| {
+            format!("{error}\n  stopped with {sent} frames sent, {confirmed} of them seen on the bus")
+        })?;
+        log::info!("played {confirmed} frames");
+        Ok(())
+    }
+
+    fn play(&self, player: &mut Player, first_round: Script, display: &mut Display) -> Outcome {
+        let mut scripts = [Ok(first_round)].into_iter().chain(std::iter::repeat_with(|| self.script()));
+        let ending =
+            (0..self.rounds.count().unwrap_or(u64::MAX)).zip(&mut scripts).try_for_each(|(_, script)| {
+                let (script, sent) =
+                    (script.map_err(|error| PlayError::Source(error.into()))?, player.progress().sent);
+                player.play(script, |progress| display.update(progress))?;
+                match player.progress().sent > sent
+                    || self.filters.is_empty() && self.rounds.count() == Some(1)
+                {
+                    true => Ok(()),
+                    false => Err(PlayError::Source(self.nothing_to_play().into())),
+                }
+            });
+        match ending {
+            // That is how an endless loop ends. A second signal does not wait.
+            Err(PlayError::Interrupted) if self.rounds == Rounds::Forever => {
+                Ok(player.finish(|_| ControlFlow::Continue(()))?)
+            }
+            Ok(()) | Err(PlayError::Source(_)) => {
+                Ok(player.finish(|progress| display.update(progress)).and(ending)?)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn nothing_to_play(&self) -> String {
+        format!("{} has no frame to play; a filter is ID, ID:MASK or ID~MASK in hex", self.file.display())
+    }
+
+    fn script(&self) -> Result<Script, logs::Error> {
+        Ok(Script {
+            reader: Reader::open(&self.file)?,
+            file: self.file.clone(),
+            selection: Selection::new(self.interface.clone().filter(|name| name != "any")),
+            may_mix: self.interface.is_some(),
+            skips_bad_lines: self.skip_bad_lines,
+            bad_lines: 0,
+        })
+    }
+
+    /// Reads the whole log, so that a machine is not left with half of it.
+    fn check(&self, options: &PlayOptions) -> Result<Contents, Box<dyn Error>> {
+        let (mut script, mut bad_lines, mut contents) = (self.script()?, 0, Contents::default());
+        for record in &mut script.reader {
+            match record {
+                Ok(record) if script.selection.admits(&record) && options.plays(&record.frame) => {
+                    contents.frames += 1;
+                    contents.has_fd |= record.frame.kind() == Kind::Fd;
+                }
+                Ok(_) => {}
+                Err(logs::Error::Line { .. }) if self.skip_bad_lines => {}
+                Err(error) => report(error, &mut bad_lines)?,
+            }
+        }
+        if bad_lines > 0 {
+            let file = self.file.display();
+            return Err(format!(
+                "{file}: lines not understood: {bad_lines}; nothing was sent. --skip-bad-lines plays the rest"
+            )
+            .into());
+        }
+        script.check_interfaces()?;
+        script.selection.require_frames(&self.file)?;
+        if contents.frames == 0 && !self.filters.is_empty() {
+            return Err(self.nothing_to_play().into());
+        }
+        Ok(contents)
+    }
+}
+
+/// The progress bar, the warnings, and the signal that ends the playing.
+struct Display {
+    bar: ProgressBar,
+    stop: Stop,
+    delay: Duration,
+    warnings: Throttle,
+}
+
+impl Display {
+    fn new(total: Option<u64>) -> Result<Self, Box<dyn Error>> {
+        let (bar, template) = match total {
+            Some(total) => {
+                (ProgressBar::new(total), "{elapsed_precise} {wide_bar} {human_pos} of {human_len} frames")
+            }
+            None => (ProgressBar::no_length(), "{elapsed_precise} {human_pos} frames"),
+        };
+        let bar =
+            bar.with_style(ProgressStyle::with_template(template)?).with_finish(ProgressFinish::AndClear);
+        // It is then drawn by a thread of its own, so that a stopped terminal does not hold up the frames.
+        bar.enable_steady_tick(REDRAW_PERIOD);
+        Ok(Self { bar, stop: Stop::on_signals()?, delay: Duration::ZERO, warnings: Throttle::default() })
+    }
+
+    fn update(&mut self, progress: &Progress) -> ControlFlow<()> {
+        self.bar.set_position(progress.confirmed);
+        let lag = progress.delay - std::mem::replace(&mut self.delay, progress.delay);
+        if !lag.is_zero() {
+            self.warnings.warn(
+                clock::now(),
+                format_args!("fell {lag:.1?} behind the recorded pace, and goes on from here"),
+            );
+        }
+        if self.stop.is_raised() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+}
+
+/// A frame with its time, or why the log cannot be played on.
+type Cue = Result<(Option<Timestamp>, Frame), String>;
+
+/// The cues of a log.
+struct Script {
+    reader: Reader,
+    file: PathBuf,
+    selection: Selection,
+    may_mix: bool,
+    skips_bad_lines: bool,
+    bad_lines: u64,
+}
+
+impl Script {
+    /// Frames of one bus may mean something else on another.
+    fn check_interfaces(&self) -> Result<(), String> {
+        if self.selection.is_mixed() && !self.may_mix {
+            let (file, names) = (self.file.display(), self.selection.names());
+            return Err(format!(
+                "{file} has several interfaces ({names}); pick one with --interface, or --interface any"
+            ));
+        }
+        Ok(())
+    }
+
+    fn cue(&mut self, record: Result<Record, logs::Error>) -> Option<Cue> {
+        let record = match record {
+            Ok(record) => Some(record).filter(|record| self.selection.admits(record))?,
+            Err(error) if self.skips_bad_lines => {
+                return report(error, &mut self.bad_lines).err().map(|error| Err(error.to_string()));
+            }
+            Err(error) => return Some(Err(error.to_string())),
+        };
+        Some(self.check_interfaces().map(|()| (record.time, record.frame)))
+    }
+}
+
+impl Iterator for Script {
+    type Item = Cue;
+
+    fn next(&mut self) -> Option<Cue> {
+        while let Some(record) = self.reader.next() {
+            if let Some(cue) = self.cue(record) {
+                return Some(cue);
+            }
+        }
+        self.selection.require_frames(&self.file).err().map(|error| Err(error.to_string()))
+    }
+}
