@@ -1,6 +1,7 @@
 //! Tests of the real binary against real peers. They share one executable, and so one link step.
 
 mod adapters;
+mod compat;
 mod files;
 #[cfg(feature = "full")]
 mod gateway;

@@ -1,6 +1,7 @@
 //! A real hub on ports from the system, and the programs that talk to it.
 
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
 
@@ -9,7 +10,7 @@ use canhub::client::{ChannelId, Client, Event, OpenOptions, Options, Received};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{PATIENCE, Process, canhub, eventually, run};
+use super::{PATIENCE, Process, canhub, eventually, run, with_program};
 
 pub const SCHEMES: [&str; 4] = ["unix", "tcp", "tls", "quic"];
 
@@ -20,6 +21,7 @@ pub struct Hub {
     /// In the order of `SCHEMES`.
     urls: Vec<String>,
     flags: Vec<String>,
+    program: PathBuf,
 }
 
 impl Hub {
@@ -33,6 +35,11 @@ impl Hub {
 
     /// For a test that prepares the state in `folder/hub`.
     pub fn in_folder(folder: TempDir, flags: &[&str]) -> Self {
+        Self::of_program(env!("CARGO_BIN_EXE_canhub").into(), folder, flags)
+    }
+
+    /// The hub of another release. Its agents and clients are still this one's.
+    pub fn of_program(program: PathBuf, folder: TempDir, flags: &[&str]) -> Self {
         // An address of its own keeps the ports free for a restart, while other tests take and drop theirs.
         let host = format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
         let url = |scheme| match scheme {
@@ -40,16 +47,21 @@ impl Hub {
             _ => format!("{scheme}://{host}:0"),
         };
         let flags: Vec<String> = flags.iter().map(|flag| flag.to_string()).collect();
-        let process = launch(&folder, &SCHEMES.map(url), &flags);
+        let process = launch(&program, &folder, &SCHEMES.map(url), &flags);
         let urls = SCHEMES
             .map(|scheme| format!("{scheme}://{}", process.await_log(&format!("listening on {scheme}://"))));
-        Self { process, folder, urls: urls.to_vec(), flags }
+        Self { process, folder, urls: urls.to_vec(), flags, program }
     }
 
     /// Kills the hub if it runs, and starts it again with the same addresses and state.
     pub fn restart(&mut self) {
         self.process.kill();
-        self.process = launch(&self.folder, &self.urls, &self.flags);
+        self.process = launch(&self.program, &self.folder, &self.urls, &self.flags);
+    }
+
+    pub fn restart_as(&mut self, program: PathBuf) {
+        self.program = program;
+        self.restart();
     }
 
     pub fn url(&self, scheme: &str) -> &str {
@@ -147,10 +159,10 @@ impl Hub {
     }
 }
 
-fn launch(folder: &TempDir, urls: &[String], flags: &[String]) -> Process {
+fn launch(program: &Path, folder: &TempDir, urls: &[String], flags: &[String]) -> Process {
     let mut command = canhub(&["hub", "--state-dir", &format!("{}/hub", folder.path().display())]);
     command.args(urls.iter().flat_map(|url| ["--listen", url])).args(flags);
-    let process = Process::start(command);
+    let process = Process::start(with_program(program, &command));
     process.await_log("the hub is ready");
     process
 }

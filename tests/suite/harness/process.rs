@@ -33,6 +33,19 @@ pub fn canhub(arguments: &[&str]) -> Command {
     command
 }
 
+/// The arguments and the environment of `command`, for another `program`.
+pub fn with_program(program: &Path, command: &Command) -> Command {
+    let mut other = Command::new(program);
+    other.args(command.get_args());
+    for (name, value) in command.get_envs() {
+        match value {
+            Some(value) => other.env(name, value),
+            None => other.env_remove(name),
+        };
+    }
+    other
+}
+
 /// A script of `tests/python`, run in the environment that `scripts/test.sh` makes.
 pub fn python(script: &str, arguments: &[&str]) -> Command {
     let interpreter = std::env::var_os("CANHUB_PYTHON")
