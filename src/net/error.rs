@@ -15,6 +15,8 @@ pub(crate) enum LinkError {
     ClosedWith(String),
     #[error("the other end has gone silent")]
     Silent,
+    #[error("the hub no longer knows the connection; it has restarted, or had given up on us")]
+    Reset,
     #[error("cannot look up the host name: {0}; check its spelling")]
     Lookup(io::Error),
     #[error("nothing listens there; check the scheme and the port, and that `canhub hub` is running")]

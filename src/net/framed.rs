@@ -3,11 +3,12 @@
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd};
+use std::time::Instant;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
-use super::{Inbound, Lane, LinkError, Sink, Stream, tcp};
+use super::{Inbound, Lane, LinkError, Sink, Stream, Usage, tcp};
 use crate::wire::{Framer, messages};
 
 /// The most that one read takes, so that a busy connection leaves others their turn.
@@ -25,6 +26,8 @@ pub(super) struct FramedStream {
     /// The peer has closed, so a short read no longer means that there is nothing more to learn.
     hung_up: bool,
     retired: bool,
+    /// Until then, the peer's silence means nothing. `None` while the link is quiet.
+    watched_from: Option<Instant>,
     pub paused: bool,
 }
 
@@ -41,6 +44,7 @@ impl FramedStream {
             interest: None,
             hung_up: false,
             retired: false,
+            watched_from: Some(Instant::now()),
             paused: false,
         }
     }
@@ -91,7 +95,8 @@ impl FramedStream {
     }
 
     pub(super) fn has_vanished(&self) -> bool {
-        self.stream.peer().is_some() && tcp::has_vanished(&self.stream.socket())
+        let is_watched = self.watched_from.is_some_and(|from| Instant::now() >= from);
+        is_watched && self.stream.peer().is_some() && tcp::has_vanished(&self.stream.socket())
     }
 
     /// Reads once, and tells whether more may wait. Messages before a fault are still delivered.
@@ -169,6 +174,18 @@ impl FramedStream {
 impl Sink for FramedStream {
     fn has_lanes(&self) -> bool {
         false
+    }
+
+    fn set_quiet(&mut self, is_quiet: bool) {
+        if is_quiet != self.watched_from.is_none() && self.stream.peer().is_some() {
+            self.watched_from = (!is_quiet).then(|| Instant::now() + tcp::SILENCE);
+            tcp::tune(&self.stream, if is_quiet { tcp::QUIET_SILENCE } else { tcp::SILENCE });
+        }
+    }
+
+    fn usage(&self) -> Option<Usage> {
+        let peer = self.stream.peer()?;
+        tcp::usage(&self.stream.socket(), peer)
     }
 
     fn send(&mut self, _: Lane, offer: &[u8]) -> usize {

@@ -76,6 +76,21 @@ impl HubClock {
         u64::try_from(now + self.bounds?.widened_to(now).low).ok()
     }
 
+    /// The latest that the hub's time can be.
+    pub(crate) fn latest(&self, now: Instant) -> Option<u64> {
+        self.age(0, now).map(|age| age.as_micros() as u64)
+    }
+
+    /// About the shortest recent round trip: by this much, the age of a frame is in doubt.
+    pub(crate) fn round_trip(&self) -> Option<Duration> {
+        self.bounds.map(|bounds| Duration::from_micros((bounds.high - bounds.low) as u64))
+    }
+
+    /// When the question was asked that this is the answer to, rounded up.
+    pub(crate) fn asked_at(&self, answer: &Clock) -> Option<Instant> {
+        self.origin.checked_add(Duration::from_micros(answer.asked_at.get().saturating_add(1)))
+    }
+
     /// The oldest that a frame stamped `stamp` can be.
     pub(crate) fn age(&self, stamp: u64, now: Instant) -> Option<Duration> {
         let now = self.local(now);

@@ -6,6 +6,7 @@ mod error;
 mod framed;
 mod freshness;
 mod listener;
+pub(crate) mod long_path;
 pub(crate) mod mmsg;
 pub(crate) mod outbox;
 pub(crate) mod places;
@@ -17,6 +18,7 @@ pub(crate) mod tcp;
 pub(crate) mod trust;
 mod udp;
 mod unix;
+mod usage;
 
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -30,6 +32,7 @@ pub(crate) use listener::Listener;
 pub(crate) use quic::fuzz as fuzz_datagram;
 pub(crate) use stream::Stream;
 pub(crate) use udp::Packets;
+pub(crate) use usage::Usage;
 
 use crate::wire::{Channel, ReadBuffer};
 
@@ -101,6 +104,14 @@ pub(crate) trait Sink {
 
     /// Lets datagrams hold many frames from now on.
     fn pack_datagrams(&mut self) {}
+
+    /// Stops or resumes the transport's own keep-alives. While they are off, the owner must watch for silence.
+    fn set_quiet(&mut self, _is_quiet: bool) {}
+
+    /// None for a connection that crosses no network.
+    fn usage(&self) -> Option<Usage> {
+        None
+    }
 
     /// Opens a reliable channel's stream. `false` means "ask again later".
     fn open_lane(&mut self, _channel: Channel) -> bool {

@@ -54,8 +54,12 @@ pub(crate) struct Contact {
 
 impl Contact {
     pub(crate) fn new(role: u8, label: &str, now: Instant) -> Self {
+        Self::opening_with(&NamedHello::ours(role, label), now)
+    }
+
+    pub(crate) fn opening_with(hello: &NamedHello, now: Instant) -> Self {
         let mut outbox = Outbox::default();
-        outbox.send(&NamedHello::ours(role, label));
+        outbox.send(hello);
         Self {
             outbox,
             clock: HubClock::new(now),
@@ -64,6 +68,11 @@ impl Contact {
             answers: false,
             unanswered_since: Some(now),
         }
+    }
+
+    /// Whether the hub has announced a bit of `capability`.
+    pub(crate) fn has(&self, capability: u32) -> bool {
+        self.capabilities & capability != 0
     }
 
     /// Whether the hub is one of ours. That is known before any other reply comes.

@@ -69,6 +69,11 @@ impl DialPlan {
         Ok(plan)
     }
 
+    /// For a metered agent, whose link may fall quiet.
+    pub(crate) fn allow_quiet(&mut self) {
+        self.security.iter_mut().for_each(|security| quic::allow_quiet(&mut security.quic));
+    }
+
     /// Our own fingerprint, if we have a use for one.
     pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
         self.security.as_ref().map(|security| security.fingerprint)

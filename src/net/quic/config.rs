@@ -9,6 +9,8 @@ use crate::net::trust::{Identity, TrustError};
 
 /// With the keep-alive's 2 s, a peer that vanishes is noticed within 9 s.
 const IDLE_TIMEOUT_MS: u64 = 6000;
+/// The shorter of both ends' timeouts holds, so this one needs a hub and an agent that can both fall quiet.
+const QUIET_IDLE_TIMEOUT_MS: u64 = 60_000;
 const MAX_ACK_DELAY_MS: u64 = 25;
 const STREAM_WINDOW_BYTES: u64 = 256 << 10;
 /// More than all streams can hold, so that paused ones never block the rest. It reopens when half is used.
@@ -37,6 +39,11 @@ pub(crate) fn config(identity: &Identity) -> Result<quiche::Config, TrustError> 
     config.enable_dgram(true, QUEUED_DATAGRAMS, QUEUED_DATAGRAMS);
     config.enable_pacing(false);
     Ok(config)
+}
+
+/// Lets connections be idle for longer. Their owner then keeps to the usual limit by itself.
+pub(crate) fn allow_quiet(config: &mut quiche::Config) {
+    config.set_max_idle_timeout(QUIET_IDLE_TIMEOUT_MS);
 }
 
 /// Any certificate passes. BoringSSL still checks the handshake signature against it.

@@ -5,11 +5,14 @@ use std::time::{Duration, Instant};
 
 use super::chunk::Connection;
 use super::datagrams::Sequences;
+use super::keep_alive::KeepAlive;
 use super::lanes::{CONTROL_STREAM, Lanes};
 use super::{MAX_PACKET_BYTES, MIN_PACKET_BYTES};
 use crate::base::Printable;
+use crate::base::clock::earliest;
 use crate::net::trust::Fingerprint;
 use crate::net::udp::{Packets, Udp};
+use crate::net::usage::{Usage, ip_header_bytes};
 use crate::net::{Inbound, Lane, LinkError, Sink};
 use crate::wire::{Channel, messages};
 
@@ -17,7 +20,9 @@ use crate::wire::{Channel, messages};
 const ACK_DELAY: Duration = Duration::from_millis(20);
 /// Half of the smallest congestion window, so that a sender never waits for a delayed acknowledgement.
 const ACK_AFTER_BYTES: usize = MIN_PACKET_BYTES;
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// How far off `next_wake` is when there is nothing to wait for.
+const IDLE_WAKE: Duration = Duration::from_secs(60);
+const UDP_HEADER_BYTES: u64 = 8;
 /// The longest header and authentication tag, with room for an acknowledgement.
 const PACKET_OVERHEAD_BYTES: usize = 64;
 /// What QUIC adds to each DATAGRAM in a packet.
@@ -41,7 +46,7 @@ pub(crate) struct QuicConnection {
     must_send: bool,
     ack_due: Option<Instant>,
     unacknowledged_bytes: usize,
-    keep_alive_due: Instant,
+    keep_alive: KeepAlive,
     /// `send` took less than it was offered, so the owner wants to hear when there may be room.
     starved: bool,
 }
@@ -50,6 +55,7 @@ impl QuicConnection {
     pub(crate) fn new(quic: Connection, socket: Arc<Udp>, now: Instant) -> Self {
         Self {
             lanes: Lanes::new(quic.is_server()),
+            keep_alive: KeepAlive::new(quic.is_server(), now),
             quic,
             socket,
             sequences: Sequences::default(),
@@ -58,7 +64,6 @@ impl QuicConnection {
             must_send: true,
             ack_due: None,
             unacknowledged_bytes: 0,
-            keep_alive_due: now + KEEP_ALIVE,
             starved: false,
         }
     }
@@ -95,8 +100,7 @@ impl QuicConnection {
         let (length, was_established) = (packet.len(), self.quic.is_established());
         let queued = self.quic.dgram_recv_queue_len();
         let genuine = self.quic.recv(packet, path).is_ok();
-        self.keep_alive_due =
-            now + KEEP_ALIVE + if self.quic.is_server() { KEEP_ALIVE / 4 } else { Duration::ZERO };
+        self.keep_alive.handle_packet(now);
         self.unacknowledged_bytes += length;
         // Only a packet of datagrams may wait. Any other may call for an answer or free something to resend.
         let can_wait = was_established && self.quic.dgram_recv_queue_len() > queued;
@@ -144,15 +148,15 @@ impl QuicConnection {
             (false, _) => LinkError::ClosedWith(format!("QUIC error 0x{:X}", error.error_code)),
         };
         let error = self.quic.peer_error().or(self.quic.local_error());
-        error.map(describe).or_else(|| self.quic.is_closed().then_some(LinkError::Silent))
+        let is_silent = self.quic.is_timed_out() || self.keep_alive.has_given_up();
+        let unexplained = || self.quic.is_closed().then_some(LinkError::Reset);
+        error.map(describe).or(is_silent.then_some(LinkError::Silent)).or_else(unexplained)
     }
 
     /// When `handle_timeout` next has work.
     pub(crate) fn next_wake(&self) -> Instant {
-        [self.quic.timeout_instant(), self.ack_due]
-            .into_iter()
-            .flatten()
-            .fold(self.keep_alive_due, Instant::min)
+        earliest([self.quic.timeout_instant(), self.ack_due, self.keep_alive.next_wake()])
+            .unwrap_or_else(|| Instant::now() + IDLE_WAKE)
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
@@ -161,8 +165,7 @@ impl QuicConnection {
             self.watch_path();
             self.must_send = true;
         }
-        if now >= self.keep_alive_due {
-            self.keep_alive_due = now + KEEP_ALIVE / 2;
+        if self.keep_alive.take_probe(now) {
             self.must_send |= self.quic.is_established() && self.quic.send_ack_eliciting().is_ok();
         }
         self.must_send |= self.ack_due.is_some_and(|due| now >= due);
@@ -322,6 +325,21 @@ impl Sink for QuicSink<'_> {
 
     fn pack_datagrams(&mut self) {
         self.connection.packed = true;
+    }
+
+    fn set_quiet(&mut self, is_quiet: bool) {
+        self.connection.keep_alive.set_quiet(is_quiet, Instant::now);
+    }
+
+    fn usage(&self) -> Option<Usage> {
+        let quic = &self.connection.quic;
+        let (stats, path) = (quic.stats(), quic.path_stats().find(|path| path.active)?);
+        let headers = |packets: usize| packets as u64 * (ip_header_bytes(path.peer_addr) + UDP_HEADER_BYTES);
+        Some(Usage {
+            bytes_in: stats.recv_bytes + headers(stats.recv),
+            bytes_out: stats.sent_bytes + headers(stats.sent),
+            round_trip: path.rtt,
+        })
     }
 
     fn open_lane(&mut self, channel: Channel) -> bool {

@@ -6,10 +6,11 @@ mod chunk;
 mod config;
 mod connection;
 mod datagrams;
+mod keep_alive;
 mod lanes;
 
 pub(super) use chunk::Connection;
-pub(super) use config::config;
+pub(super) use config::{allow_quiet, config};
 pub(super) use connection::QuicConnection;
 #[cfg(any(test, fuzzing))]
 pub(crate) use datagrams::fuzz;

@@ -6,6 +6,7 @@ mod closing;
 mod quic_admission;
 mod quic_loop;
 mod quic_port;
+mod quic_reset;
 mod quic_timers;
 mod stream_loop;
 mod stream_port;
@@ -106,6 +107,7 @@ pub(crate) struct ServerCounters {
     connections: AtomicU64,
     pub failed_handshakes: AtomicU64,
     pub quic_retries: AtomicU64,
+    pub quic_resets: AtomicU64,
     pub failed_accepts: AtomicU64,
     /// QUIC packets that the kernel would not take.
     pub unsent_packets: AtomicU64,
@@ -125,8 +127,9 @@ impl Server {
         let name = format!("{} loop", transport.scheme());
         match binding.socket {
             Socket::Udp(socket) => {
-                let config = quic::config(identity).map_err(io::Error::other)?;
-                let quic_loop = quic_loop::QuicLoop::new(socket, config, server)?;
+                let mut config = quic::config(identity).map_err(io::Error::other)?;
+                quic::allow_quiet(&mut config);
+                let quic_loop = quic_loop::QuicLoop::new(socket, config, identity, server)?;
                 self.threads.spawn(&name, move || quic_loop.run())
             }
             Socket::Stream(listener) => {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use quiche::{ConnectionId, Header, RecvInfo};
 use ring::hmac;
 
+use super::quic_reset::Resets;
 use super::{HANDSHAKE_LIMIT, MAX_HANDSHAKES};
 use crate::net::Packets;
 use crate::net::quic::{Connection, MIN_PACKET_BYTES};
@@ -31,13 +32,14 @@ pub(super) struct Admission {
     config: quiche::Config,
     secret: hmac::Key,
     started: Instant,
+    pub resets: Resets,
 }
 
 impl Admission {
-    pub(super) fn new(config: quiche::Config, now: Instant) -> std::io::Result<Self> {
+    pub(super) fn new(config: quiche::Config, resets: Resets, now: Instant) -> std::io::Result<Self> {
         let secret = hmac::Key::generate(hmac::HMAC_SHA256, &ring::rand::SystemRandom::new())
             .map_err(|_| std::io::Error::other("the system has no source of random numbers"))?;
-        Ok(Self { config, secret, started: now })
+        Ok(Self { config, secret, started: now, resets })
     }
 
     /// Our id for the connection whose first packets went to `chosen`, an id of the peer's making.
@@ -82,6 +84,7 @@ impl Admission {
         if original.is_some() && header.dcid != our_id {
             return Verdict::Ignore;
         }
+        self.config.set_stateless_reset_token(Some(self.resets.token(&id)));
         quiche::accept_with_buf_factory(
             &our_id,
             original.map(ConnectionId::from_ref).as_ref(),

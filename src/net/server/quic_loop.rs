@@ -14,10 +14,12 @@ use slab::Slab;
 use super::batch::{Entry, Intake};
 use super::quic_admission::{Admission, ID_BYTES, LocalId, Verdict};
 use super::quic_port::{QuicPort, SWEEP_PERIOD};
+use super::quic_reset::Resets;
 use super::quic_timers::Timers;
 use super::{HANDSHAKE_LIMIT, PeerId, PeerInfo, Port, Server, count};
 use crate::base::{Throttle, clock};
 use crate::net::quic::QuicConnection;
+use crate::net::trust::Identity;
 use crate::net::udp::Udp;
 use crate::net::{LinkError, Packets, Transport, canonical, mmsg};
 
@@ -59,13 +61,18 @@ pub(super) struct QuicLoop {
 }
 
 impl QuicLoop {
-    pub(super) fn new(socket: Arc<Udp>, config: quiche::Config, server: Arc<Server>) -> io::Result<Self> {
+    pub(super) fn new(
+        socket: Arc<Udp>,
+        config: quiche::Config,
+        identity: &Identity,
+        server: Arc<Server>,
+    ) -> io::Result<Self> {
         let (poll, now) = (Poll::new()?, Instant::now());
         socket.register(poll.registry(), SOCKET)?;
         server.halt.register(poll.registry(), HALT)?;
         Ok(Self {
             timers: Timers::new(poll.registry(), TIMERS)?,
-            admission: Admission::new(config, now)?,
+            admission: Admission::new(config, Resets::new(identity, socket.local(), now)?, now)?,
             intake: Intake::new(server.destination.clone()),
             packets: Packets::default(),
             members: Slab::new(),
@@ -127,7 +134,12 @@ impl QuicLoop {
     fn find_member(&mut self, packet: &mut [u8], path: RecvInfo, now: Instant) -> Option<usize> {
         let (first, rest) = packet.split_first()?;
         if first & LONG_HEADER == 0 {
-            return self.by_id.get(rest.first_chunk()?).copied();
+            let id: &LocalId = rest.first_chunk()?;
+            let (key, out) = (self.by_id.get(id).copied(), (&self.socket, &mut self.packets));
+            if key.is_none() && self.admission.resets.answer((id, packet.len()), path, out, now) {
+                count(&self.server.counters.quic_resets);
+            }
+            return key;
         }
         let length = packet.len();
         let header = quiche::Header::from_slice(packet, ID_BYTES).ok()?;

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use boring::pkey::{PKey, Private};
 use boring::x509::X509;
+use ring::hmac;
 
 use super::{Fingerprint, TrustError, lock, read_text, replace_file};
 
@@ -46,6 +47,12 @@ impl Identity {
         }
         let fingerprint = Fingerprint::of(&certificate.to_der().map_err(unusable)?);
         Ok(Self { certificate, key, fingerprint })
+    }
+
+    /// A secret that only this key gives, and that tells nothing of it or of the secrets for other purposes.
+    pub(in crate::net) fn derive_secret(&self, purpose: &str) -> std::io::Result<hmac::Tag> {
+        let key = self.key.private_key_to_der_pkcs8().map_err(std::io::Error::other)?;
+        Ok(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), purpose.as_bytes()))
     }
 
     pub(crate) fn fingerprint(&self) -> Fingerprint {
