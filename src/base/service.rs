@@ -1,18 +1,30 @@
 //! Readiness and the watchdog, for a process that systemd supervises. Elsewhere both do nothing.
 
+use std::ffi::OsStr;
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::{Duration, Instant};
-
-use sd_notify::NotifyState;
 
 /// Says that start-up is over.
 pub(crate) fn ready() {
-    notify(NotifyState::Ready);
+    notify("READY=1\n");
 }
 
-fn notify(state: NotifyState<'_>) {
-    if let Err(error) = sd_notify::notify(&[state]) {
+fn notify(state: &str) {
+    if let Some(Err(error)) = std::env::var_os("NOTIFY_SOCKET").map(|socket| send(&socket, state)) {
         log::warn!("cannot notify the service manager: {error}");
     }
+}
+
+/// `sd_notify::notify` would take the name of an abstract socket, which begins with `@`, for a path.
+fn send(socket: &OsStr, state: &str) -> io::Result<usize> {
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name)?,
+        None => SocketAddr::from_pathname(socket)?,
+    };
+    UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address)
 }
 
 /// Proves to the service manager that a loop still turns.
@@ -39,7 +51,7 @@ impl Watchdog {
             && now >= self.due
         {
             self.due = now + period;
-            notify(NotifyState::Watchdog);
+            notify("WATCHDOG=1\n");
         }
     }
 }

@@ -48,6 +48,7 @@ enum Command {
     Read(Read),
     Publish(Publish),
     Reboot(Reboot),
+    Power(Power),
     Upload(Upload),
     Download(Download),
 }
@@ -104,6 +105,15 @@ struct Reboot {
     node: NodeId,
 }
 
+/// Switch the bus's power, or print whether it is on.
+#[derive(FromArgs)]
+#[argh(subcommand, name = "power", example = "{command_name} off")]
+struct Power {
+    /// on or off
+    #[argh(positional, arg_name = "STATE", from_str_fn(parse_power))]
+    state: Option<bool>,
+}
+
 /// Replace a node's firmware, and start it.
 #[derive(FromArgs)]
 #[argh(subcommand, name = "upload", example = "{command_name} 1 blink.hex")]
@@ -131,6 +141,14 @@ struct Download {
     file: PathBuf,
 }
 
+fn parse_power(text: &str) -> Result<bool, String> {
+    match text {
+        "on" => Ok(true),
+        "off" => Ok(false),
+        _ => Err("power is `on` or `off`".to_owned()),
+    }
+}
+
 fn parse_node(text: &str) -> Result<NodeId, String> {
     text.parse()
         .ok()
@@ -155,6 +173,7 @@ impl Nocan {
             Command::Reboot(Reboot { force, node }) => {
                 Ok(self.connect()?.reboot(*node, *force).map_err(failed(format!("reboot node {node}")))?)
             }
+            Command::Power(Power { state }) => self.power(*state),
             Command::Upload(upload) => self.upload(upload),
             Command::Download(download) => self.download(download),
         }
@@ -219,6 +238,21 @@ impl Nocan {
             }
         }
         Ok(())
+    }
+
+    fn power(&self, state: Option<bool>) -> Outcome {
+        let mut client = self.connect()?;
+        let Some(on) = state else {
+            let is_on = client.is_powered().map_err(failed("read the power status".to_owned()))?;
+            return print(if is_on { "on" } else { "off" });
+        };
+        match client.set_power(on) {
+            Err(ClientError::Failed) => Err(
+                "cannot switch the power; a gateway needs a `power_command` that succeeds, and logs why not"
+                    .into(),
+            ),
+            outcome => Ok(outcome.map_err(failed("switch the power".to_owned()))?),
+        }
     }
 
     fn upload(&self, Upload { node, file }: &Upload) -> Outcome {

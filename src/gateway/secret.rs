@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::Path;
 
 use serde::de::{Deserialize, Deserializer, Error};
+use serde_json::Value;
 
 use super::KeyError;
 use crate::base::text_file;
@@ -38,6 +39,12 @@ impl Secret {
     }
 }
 
+impl From<&str> for Secret {
+    fn from(text: &str) -> Self {
+        Self(text.to_owned())
+    }
+}
+
 impl fmt::Debug for Secret {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str("Secret(..)")
@@ -47,9 +54,10 @@ impl fmt::Debug for Secret {
 impl<'de> Deserialize<'de> for Secret {
     /// Serde's own error would quote a value of the wrong type.
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        String::deserialize(input)
-            .map(Self)
-            .map_err(|_| D::Error::custom("a secret is text; put it in quotes"))
+        match Value::deserialize(input)? {
+            Value::String(text) => Ok(Self(text)),
+            _ => Err(D::Error::custom("a secret is text; put it in quotes")),
+        }
     }
 }
 

@@ -10,13 +10,13 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::framer::Framer;
-use super::line::{Greeting, Line, VERSION, Wants};
+use super::line::{self, Greeting, Line, VERSION, Wants};
 use super::{session, socket};
 use crate::base::{Stop, clock};
 use crate::gateway::bus::{Answer, Payload, Topic};
 
 /// How long the gateway may take over what it does at once.
-const PATIENCE: Duration = Duration::from_secs(10);
+const ANSWER_LIMIT: Duration = Duration::from_secs(10);
 const STOP_CHECK_MS: u8 = 100;
 
 #[derive(Debug, thiserror::Error)]
@@ -31,6 +31,8 @@ pub(crate) enum ClientError {
     Garbled,
     #[error("the message is over the limit of {} bytes", socket::MAX_LINE)]
     TooLarge,
+    #[error("the socket cannot carry the empty token, `%`, in {0}; give every token a name")]
+    EmptyToken(String),
     #[error("interrupted")]
     Stopped,
 }
@@ -47,7 +49,7 @@ impl Client {
     pub(crate) fn connect(path: &Path, wants: Wants, stop: Stop) -> Result<Self, ClientError> {
         let stream = UnixStream::connect(path)
             .map_err(|cause| ClientError::Connect { path: path.to_owned(), cause })?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(ANSWER_LIMIT))?;
         let mut client =
             Self { stream, framer: Framer::new(socket::MAX_LINE), received: VecDeque::new(), stop };
         let from = Greeting { node: "topic".to_owned(), sid: session::new_sid(), proto: VERSION };
@@ -71,7 +73,7 @@ impl Client {
     ) -> Result<Answer, ClientError> {
         self.send(&Line::Call { id: "1".to_owned(), topic, payload, timeout: Some(timeout) })?;
         loop {
-            if let Line::Reply { answer, .. } = self.next(Some(timeout + PATIENCE))? {
+            if let Line::Reply { answer, .. } = self.next(Some(timeout + ANSWER_LIMIT))? {
                 return Ok(answer);
             }
         }
@@ -79,7 +81,7 @@ impl Client {
 
     /// The next line, which is due at once.
     pub(crate) fn next_soon(&mut self) -> Result<Line, ClientError> {
-        self.next(Some(PATIENCE))
+        self.next(Some(ANSWER_LIMIT))
     }
 
     pub(crate) fn next(&mut self, timeout: Option<Duration>) -> Result<Line, ClientError> {
@@ -122,6 +124,11 @@ impl Client {
     }
 
     fn send(&mut self, line: &Line) -> Result<(), ClientError> {
+        if let Line::Pub { topic, .. } | Line::Unretain { topic } | Line::Call { topic, .. } = line
+            && !line::can_carry(topic)
+        {
+            return Err(ClientError::EmptyToken(topic.to_string()));
+        }
         let text = line.encode();
         if text.len() > socket::MAX_LINE {
             return Err(ClientError::TooLarge);

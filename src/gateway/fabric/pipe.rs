@@ -47,12 +47,21 @@ pub(super) struct Pipe {
     output: VecDeque<u8>,
     /// Since when input has waited because the peer does not read, until all of it has been taken.
     held_since: Option<Instant>,
+    /// A client has closed its half, and may still be reading.
+    has_input_ended: bool,
     last_turn: Instant,
 }
 
 impl Pipe {
     pub(super) fn new(stream: PolledStream, pace: Option<Pace>, now: Instant) -> Self {
-        Self { stream, pace, output: VecDeque::new(), held_since: None, last_turn: now }
+        Self {
+            stream,
+            pace,
+            output: VecDeque::new(),
+            held_since: None,
+            has_input_ended: false,
+            last_turn: now,
+        }
     }
 
     pub(super) fn note(&mut self, ready: &Ready) {
@@ -61,7 +70,15 @@ impl Pipe {
 
     /// Whether input is still being read, which may yet prove to be the end of the stream.
     pub(super) fn has_unread(&self, session: &Session) -> bool {
-        self.stream.is_readable() && (session.wants_input() || self.stream.is_broken())
+        !self.has_input_ended
+            && self.stream.is_readable()
+            && (session.wants_input() || self.stream.is_broken())
+    }
+
+    /// Whether a client has said all that it will, and has been answered or has gone.
+    pub(super) fn is_finished(&self, session: &Session) -> bool {
+        let is_answered = || self.output.is_empty() && !session.has_output() && !session.owes_replies();
+        self.has_input_ended && (is_answered() || self.stream.is_closed())
     }
 
     /// Reads once and writes once.
@@ -69,7 +86,12 @@ impl Pipe {
         self.last_turn = now;
         if self.has_unread(session) {
             session.input_delay = self.held_since.map_or(Duration::ZERO, |since| now - since);
-            session.receive(self.stream.read(&mut [0; READ_BYTES])?, now);
+            match self.stream.read(&mut [0; READ_BYTES]) {
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof && session.is_for_client() => {
+                    self.has_input_ended = true;
+                }
+                bytes => session.receive(bytes?, now),
+            }
         }
         if !self.stream.is_readable() {
             self.held_since = None;

@@ -97,7 +97,8 @@ impl Edge for Socket {
             self.warnings.warn(now, format_args!("socket: cannot take a client: {error}"));
         }
         self.clients.retain(|_, (pipe, session)| {
-            let stays = pipe.turn(session, now).is_ok() && session.failure().is_none();
+            let stays =
+                pipe.turn(session, now).is_ok() && session.failure().is_none() && !pipe.is_finished(session);
             if !stays {
                 self.of_former_clients = self.of_former_clients.plus(session.tally());
             }

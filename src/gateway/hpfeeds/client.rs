@@ -177,7 +177,7 @@ impl Client {
             Ok(length) => self.input.extend_from_slice(&buffer[..length]),
             Err((ErrorKind::WouldBlock, _)) => return Ok(false),
             Err((ErrorKind::Interrupted, _)) => {}
-            Err((_, error)) => return Err(error.into()),
+            Err((_, error)) => return Err(pem::explain_io(error).into()),
         }
         Ok(true)
     }

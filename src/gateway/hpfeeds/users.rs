@@ -91,6 +91,8 @@ mod tests {
             (r#"{"owner": "o", "secret": 31337, "pubchans": [], "subchans": []}"#, "put it in quotes"),
             (r#"{"owner": "o", "secret": "s", "pubchans": "31337", "subchans": []}"#, "expected a list"),
             (r#"{"owner": "o", "secret": "31337", "pubchans": []}"#, "missing field `subchans`"),
+            (r#"{"owner": "o", "pubchans": [], "subchans": []}"#, "missing field `secret`"),
+            (r#"{"owner": "o", "secret": "31337\q", "pubchans": [], "subchans": []}"#, "invalid escape"),
             (r#""31337""#, "expected an object with owner"),
         ] {
             let error = parse(Path::new("users.json"), &format!("{{\n\"a\": {entry}}}")).unwrap_err();

@@ -47,6 +47,11 @@ impl PolledStream {
         self.write_error.is_some()
     }
 
+    /// Whether the peer of a unix socket has closed it altogether, and not just its own half.
+    pub(crate) fn is_closed(&self) -> bool {
+        self.stream.socket().send_with_flags(&[], libc::MSG_NOSIGNAL).is_err()
+    }
+
     /// Reads once. Nothing to read is an empty slice, and the end of the stream is an error.
     pub(crate) fn read<'b>(&mut self, buffer: &'b mut [u8]) -> io::Result<&'b [u8]> {
         if !self.readable {

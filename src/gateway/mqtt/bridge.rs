@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use serde_json::json;
 
+use super::catch_up::CatchUp;
 use super::settings::Settings;
 use super::wire::{Heard, Wire};
 use crate::base::{Printable, Throttle};
@@ -45,8 +46,8 @@ pub(super) struct Bridge {
     status_port: Port,
     wire: Option<Wire>,
     is_connected: bool,
-    /// The broker is still sending the values that it had kept, which the first pong follows.
-    is_catching_up: bool,
+    /// Set while the broker may still be sending the values that it had kept.
+    catch_up: Option<CatchUp>,
     export: Export,
     requests: Requests,
     tally: Tally,
@@ -63,7 +64,7 @@ impl Bridge {
             status_port,
             wire: None,
             is_connected: false,
-            is_catching_up: false,
+            catch_up: None,
             export,
             requests,
             tally,
@@ -103,13 +104,11 @@ impl Bridge {
             match heard {
                 Heard::Accepted => self.begin(now)?,
                 Heard::Subscribed(refusals) => self.complete(&refusals),
+                Heard::Status => self.catch_up = None,
                 Heard::Message(message) => {
                     self.import(message.topic_name(), message.payload().as_slice(), message.retain(), now);
                 }
-                Heard::Pong => {
-                    self.is_catching_up = false;
-                    self.export.handle_pong();
-                }
+                Heard::Pong => self.export.handle_pong(),
                 Heard::Failure(reason) => return Err(reason),
             }
         }
@@ -181,14 +180,23 @@ impl Bridge {
             wire.subscribe(filters).map_err(|error| format!("cannot subscribe ({error:?})"))?;
             wire.carries_calls = self.settings.import.iter().any(|pattern| self.port.is_any_served(pattern));
             wire.ping(now);
-            self.is_catching_up = true;
         } else {
             self.complete(&[]);
         }
         // After the subscription, so that whoever sees us online can call us.
         self.publish(&self.settings.status.clone(), ONLINE.as_bytes(), true, now);
         self.export.resume(&self.port, &self.settings.export);
-        Ok(())
+        self.start_catch_up(now)
+    }
+
+    /// Stored values matter only if some topic is both imported and exported.
+    fn start_catch_up(&mut self, now: Instant) -> Result<(), String> {
+        let Settings { import, export, status, .. } = &self.settings;
+        let is_shared = import.iter().any(|pattern| export.iter().any(|other| other.overlaps(pattern)));
+        let Some(wire) = self.wire.as_mut().filter(|_| is_shared) else { return Ok(()) };
+        self.catch_up = Some(CatchUp::new(now));
+        wire.subscribe_to_status(self.settings.on_broker(status.as_str()), self.settings.imports(status))
+            .map_err(|error| format!("cannot subscribe ({error:?})"))
     }
 
     fn complete(&mut self, refusals: &[Option<String>]) {
@@ -206,8 +214,7 @@ impl Bridge {
 
     fn import(&mut self, name: &str, payload: &[u8], retained: bool, now: Instant) {
         let topic = name.strip_prefix(&self.settings.prefix).and_then(|name| name.parse::<Topic>().ok());
-        let is_imported = |topic: &Topic| self.settings.import.iter().any(|pattern| pattern.matches(topic));
-        let Some(topic) = topic.filter(is_imported) else {
+        let Some(topic) = topic.filter(|topic| self.settings.imports(topic)) else {
             self.tally.bad_topic += 1;
             let name = format!("{name:.200}");
             return self
@@ -225,7 +232,7 @@ impl Bridge {
                 self.tally.calls += 1;
                 self.requests.call(&self.port, &topic, payload, now);
             }
-            (false, true) => self.import_value(&topic, payload),
+            (false, true) => self.import_value(&topic, payload, now),
             (false, false) => {
                 self.tally.imported += 1;
                 self.port.publish(&topic, Payload::bytes(payload));
@@ -233,11 +240,13 @@ impl Bridge {
         }
     }
 
-    fn import_value(&mut self, topic: &Topic, payload: &[u8]) {
+    fn import_value(&mut self, topic: &Topic, payload: &[u8], now: Instant) {
         // On connecting, the broker's copy of what we export comes back, and may be older than ours.
         let is_exported = self.settings.export.iter().any(|pattern| pattern.matches(topic));
         let is_ours = || self.export.has_given(topic) || self.port.retained(topic).is_some();
-        if *topic == self.settings.status || self.is_catching_up && is_exported && is_ours() {
+        let is_outdated =
+            |catch_up: &mut CatchUp| is_exported && is_ours() && catch_up.may_be_stored(topic, now);
+        if *topic == self.settings.status || self.catch_up.as_mut().is_some_and(is_outdated) {
             return;
         }
         self.export.disown(topic);

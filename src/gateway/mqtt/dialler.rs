@@ -11,6 +11,7 @@ use super::bridge::Bridge;
 use crate::base::{Printable, Task, clock};
 use crate::gateway::io::PolledStream;
 use crate::gateway::{Counters, Edge, Poller, Ready, Setup};
+use crate::net::trust::pem;
 use crate::net::{Stream, resolver};
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
@@ -74,7 +75,9 @@ impl Dialler {
                 ready.iter().for_each(|ready| stream.note(ready));
                 if self.bridge.wants_input() {
                     self.bridge.receive(
-                        stream.read(&mut [0; READ_BYTES]).map_err(|error| error.to_string())?,
+                        stream
+                            .read(&mut [0; READ_BYTES])
+                            .map_err(|error| pem::explain_io(error).to_string())?,
                         now,
                     )?;
                 }

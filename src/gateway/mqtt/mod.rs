@@ -4,6 +4,7 @@
 //! flag on a live message, so that a retained value can never pass for a call.
 
 mod bridge;
+mod catch_up;
 mod config;
 mod dialler;
 mod settings;

@@ -17,6 +17,10 @@ pub(super) struct Settings {
 }
 
 impl Settings {
+    pub(super) fn imports(&self, topic: &Topic) -> bool {
+        self.import.iter().any(|pattern| pattern.matches(topic))
+    }
+
     pub(super) fn on_broker(&self, topic_or_pattern: &str) -> String {
         format!("{}{topic_or_pattern}", self.prefix)
     }

@@ -10,7 +10,12 @@ const CONNACK: &[u8] = b"\x20\x03\0\0\0";
 const PINGRESP: &[u8] = b"\xD0\0";
 
 fn opened(now: Instant) -> (Bridge, Port) {
-    let config: Config = toml::from_str("broker = ''\nprefix = 'p'\nexport = ['a']\nimport = ['a']").unwrap();
+    importing("a", now)
+}
+
+fn importing(pattern: &str, now: Instant) -> (Bridge, Port) {
+    let section = format!("broker = ''\nprefix = 'p'\nexport = ['a']\nimport = ['{pattern}']");
+    let config: Config = toml::from_str(&section).unwrap();
     let bus = TopicBus::default();
     let mut bridge = Bridge::new(config.settings(Path::new("")).unwrap(), &bus);
     bridge.open(now).unwrap();
@@ -35,15 +40,38 @@ fn a_broker_that_never_greets_is_given_up() {
     assert!(bridge.tick(bridge.next_wake().unwrap()).is_err());
 }
 
-#[test]
-fn the_brokers_old_copy_does_not_replace_our_value_but_a_new_one_does() {
+const STATUS: &[u8] = b"\x31\x14\0\x10p/gateway/status\x001";
+
+/// The broker's retained value of `a`.
+fn value(digit: u8) -> Vec<u8> {
+    [b"\x31\x07\0\x03p/a\0", &[b'0' + digit][..]].concat()
+}
+
+/// Whether the last of `packets`, all heard `delay` after connecting, takes the place of our value.
+fn replaces_ours(imports: &str, packets: &[&[u8]], delay: u64) -> bool {
     let (now, topic) = (Instant::now(), Topic::new(["a"]));
-    let (mut bridge, local) = opened(now);
+    let (mut bridge, local) = importing(imports, now);
     local.retain(&topic, Payload::json(2));
-    bridge.receive(&[CONNACK, b"\x31\x07\0\x03p/a\x001", PINGRESP].concat(), now).unwrap();
-    assert_eq!(local.retained(&topic), None);
-    bridge.receive(b"\x31\x07\0\x03p/a\x003", now).unwrap();
-    assert_eq!(local.retained(&topic), Some(Payload::json(3)));
+    bridge.receive(&[CONNACK, PINGRESP].concat(), now).unwrap();
+    bridge.receive(&packets.concat(), now + Duration::from_secs(delay)).unwrap();
+    assert_eq!(dropped(&bridge, "bad_topic"), 0);
+    local.retained(&topic).is_some()
+}
+
+#[test]
+fn the_brokers_old_copy_does_not_replace_our_value_however_late_but_a_new_one_does() {
+    assert!(!replaces_ours("a", &[&value(1)], 5));
+    assert!(!replaces_ours("a", &[&value(1), STATUS], 0));
+    assert!(replaces_ours("a", &[&value(1), &value(3)], 0));
+    assert!(replaces_ours("a", &[STATUS, &value(3)], 0));
+    assert!(replaces_ours("a", &[&value(3)], 30));
+}
+
+#[test]
+fn a_status_that_an_import_brings_does_not_pass_for_the_end_of_the_old_copies() {
+    const IDENTIFIED: &[u8] = b"\x31\x16\0\x10p/gateway/status\x02\x0B\x011";
+    assert!(!replaces_ours("#", &[STATUS, &value(1)], 0));
+    assert!(replaces_ours("#", &[STATUS, IDENTIFIED, &value(3)], 0));
 }
 
 #[test]

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use mqtt_protocol_core::mqtt::common::Cursor;
 use mqtt_protocol_core::mqtt::connection::{ConnectionOptions, Event, TimerKind};
-use mqtt_protocol_core::mqtt::packet::{Packet, Qos, SubEntry, SubOpts, v5_0};
+use mqtt_protocol_core::mqtt::packet::{
+    Packet, Property, Qos, SubEntry, SubOpts, SubscriptionIdentifier, v5_0,
+};
 use mqtt_protocol_core::mqtt::prelude::*;
 use mqtt_protocol_core::mqtt::result_code::{ConnectReasonCode, DisconnectReasonCode, MqttError};
 use mqtt_protocol_core::mqtt::{Connection, Version, role};
@@ -18,12 +20,15 @@ const CONNACK_TIME: Duration = Duration::from_secs(10);
 /// Leaves a round trip three seconds before calls are taken for stale.
 const PING_FOR_CALLS: Duration = Duration::from_secs(2);
 const MAX_UNANSWERED_PINGS: usize = 1024;
+const NO_RETAIN: &str = "the broker keeps no retained messages, which the gateway needs; in Mosquitto, set `retain_available true`";
 
 pub(super) enum Heard {
     Accepted,
     /// For each filter in order, the reason if it was refused.
     Subscribed(Vec<Option<String>>),
     Message(v5_0::Publish),
+    /// What `subscribe_to_status` asked for.
+    Status,
     /// The broker has dealt with all that was sent before the ping.
     Pong,
     /// The connection is of no more use.
@@ -35,6 +40,20 @@ pub(super) enum Heard {
 struct Mark {
     time: Instant,
     plain_messages: u64,
+}
+
+struct StatusSubscription {
+    topic: String,
+    packet_id: u16,
+    /// An import brings the topic too, so only an identifier tells this subscription's messages apart.
+    is_imported: bool,
+}
+
+impl StatusSubscription {
+    fn has_brought(&self, message: &v5_0::Publish) -> bool {
+        let is_identified = message.props.iter().any(|it| matches!(it, Property::SubscriptionIdentifier(_)));
+        message.topic_name() == self.topic && (is_identified || !self.is_imported)
+    }
 }
 
 pub(super) struct Wire {
@@ -50,6 +69,8 @@ pub(super) struct Wire {
     unanswered_pings: VecDeque<Mark>,
     /// The broker has all that went before this, and whatever it says from now on left it later.
     confirmed: Mark,
+    has_subscription_identifiers: bool,
+    status: Option<StatusSubscription>,
 }
 
 impl Wire {
@@ -82,6 +103,8 @@ impl Wire {
             plain_messages: 0,
             unanswered_pings: VecDeque::new(),
             confirmed: Mark { time: now, plain_messages: 0 },
+            has_subscription_identifiers: false,
+            status: None,
         };
         wire.connection.set_auto_pub_response(true);
         wire.send(connect.build()?.into()).map(|()| wire)
@@ -115,12 +138,16 @@ impl Wire {
                 self.next_ping = Some(now + self.keep_alive / 2);
                 // Nothing comes before the subscription, which is still to be sent.
                 self.confirmed.time = now;
+                let is_denial = |it: &Property| matches!(it, Property::SubscriptionIdentifierAvailable(it) if it.val() == 0);
+                self.has_subscription_identifiers = !connack.props.iter().any(is_denial);
                 Heard::Accepted
             }
-            Packet::V5_0Connack(connack) => Heard::Failure(format!(
-                "the broker refused the login ({}); check `username` and the password",
-                connack.reason_code()
-            )),
+            Packet::V5_0Connack(connack) => Heard::Failure(explain_refusal(connack.reason_code())),
+            Packet::V5_0Suback(suback)
+                if self.status.as_ref().is_some_and(|it| it.packet_id == suback.packet_id()) =>
+            {
+                return None;
+            }
             Packet::V5_0Suback(suback) => {
                 let codes = suback.reason_codes().into_iter();
                 Heard::Subscribed(codes.map(|code| code.is_failure().then(|| code.to_string())).collect())
@@ -129,11 +156,17 @@ impl Wire {
                 self.confirmed = self.unanswered_pings.pop_front()?;
                 Heard::Pong
             }
+            Packet::V5_0Publish(publish)
+                if self.status.as_ref().is_some_and(|it| it.has_brought(&publish)) =>
+            {
+                Heard::Status
+            }
             Packet::V5_0Publish(publish) => Heard::Message(publish),
             Packet::V5_0Disconnect(disconnect) => Heard::Failure(match disconnect.reason_code() {
                 Some(DisconnectReasonCode::SessionTakenOver) => {
                     "another client has our id; set `client_id`".to_owned()
                 }
+                Some(DisconnectReasonCode::RetainNotSupported) => NO_RETAIN.to_owned(),
                 code => format!(
                     "the broker hung up ({})",
                     code.unwrap_or(DisconnectReasonCode::NormalDisconnection)
@@ -181,6 +214,19 @@ impl Wire {
         self.send(v5_0::Subscribe::builder().packet_id(id).entries(entries).build()?.into())
     }
 
+    /// Asks for the stored value of `topic`, which follows those of earlier subscriptions.
+    pub(super) fn subscribe_to_status(&mut self, topic: String, is_imported: bool) -> Result<(), MqttError> {
+        let entry = SubEntry::new(topic.as_str(), SubOpts::new().set_qos(Qos::AtMostOnce).set_rap(true))?;
+        let packet_id = self.connection.acquire_packet_id()?;
+        let mut subscribe = v5_0::Subscribe::builder().packet_id(packet_id).entries(vec![entry]);
+        if is_imported && self.has_subscription_identifiers {
+            subscribe =
+                subscribe.props(vec![Property::SubscriptionIdentifier(SubscriptionIdentifier::new(1)?)]);
+        }
+        self.status = Some(StatusSubscription { topic, packet_id, is_imported });
+        self.send(subscribe.build()?.into())
+    }
+
     pub(super) fn publish(&mut self, topic: &str, payload: &[u8], retain: bool) -> Result<(), MqttError> {
         let publish = v5_0::Publish::builder().topic_name(topic)?.qos(Qos::AtMostOnce).retain(retain);
         self.send(publish.payload(payload).build()?.into())?;
@@ -215,5 +261,17 @@ impl Wire {
             }
         }
         Ok(received)
+    }
+}
+
+fn explain_refusal(code: ConnectReasonCode) -> String {
+    use ConnectReasonCode::*;
+    match code {
+        BadUserNameOrPassword | NotAuthorized => {
+            format!("the broker refused the login ({code}); check `username` and the password")
+        }
+        RetainNotSupported => NO_RETAIN.to_owned(),
+        ClientIdentifierNotValid => "the broker refused our id; set `client_id`".to_owned(),
+        _ => format!("the broker refused the connection ({code}); see its log"),
     }
 }

@@ -7,10 +7,12 @@ use std::time::{Duration, Instant};
 
 use super::event::{
     Ack, ChannelStatus, Event, Firmware, GREETING, MAX_VALUE_BYTES, PROGRESS_DONE, PROGRESS_FAILED,
+    READ_ONLY, STATUS_POWERED,
 };
 use super::image::{APPLICATION_BYTES, APPLICATION_START, Image};
 use super::network::{Channel, ChannelId, MAX_MESSAGE_BYTES, NodeId, NodeInfo};
 use crate::base::clock;
+use crate::gateway::Secret;
 use crate::net::resolver;
 
 const REPLY_LIMIT: Duration = Duration::from_secs(10);
@@ -75,6 +77,8 @@ pub enum ClientError {
 #[derive(Debug)]
 pub struct Client {
     stream: TcpStream,
+    server: String,
+    token: Secret,
     /// Never more than one event and one read.
     input: VecDeque<u8>,
 }
@@ -82,7 +86,12 @@ pub struct Client {
 impl Client {
     /// Connects to `HOST:PORT` and authenticates.
     pub fn connect(server: &str, token: &str) -> Result<Self, ClientError> {
-        let mut client = Self { stream: resolver::connect(server, REPLY_LIMIT)?, input: VecDeque::new() };
+        let mut client = Self {
+            stream: resolver::connect(server, REPLY_LIMIT)?,
+            server: server.to_owned(),
+            token: token.into(),
+            input: VecDeque::new(),
+        };
         client.stream.set_write_timeout(Some(PROGRESS_LIMIT))?;
         match client.ask(&Event::ClientHello, Some) {
             Ok(Event::ServerHello(GREETING)) => {}
@@ -137,6 +146,21 @@ impl Client {
         self.command(&Event::Reboot { node, force })
     }
 
+    /// Whether the bus has power.
+    pub fn is_powered(&mut self) -> Result<bool, ClientError> {
+        let pick = |event| if let Event::PowerStatus { status, .. } = event { Some(status) } else { None };
+        // Only subscribers get the answer.
+        self.command(&Event::Subscribe(vec![Event::POWER_STATUS]))?;
+        let status = self.ask(&Event::PowerStatusRequest, pick)?;
+        self.command(&Event::Subscribe(Vec::new()))?;
+        Ok(status & STATUS_POWERED != 0)
+    }
+
+    /// Switches the bus's power. The gateway needs a `power_command` for that, and waits for it.
+    pub fn set_power(&mut self, on: bool) -> Result<(), ClientError> {
+        self.command(&Event::Power(on))
+    }
+
     /// Replaces a node's firmware, and starts it. `progress` gets the bytes done and the bytes in all.
     pub fn upload(
         &mut self,
@@ -189,11 +213,21 @@ impl Client {
             match self.expect(PROGRESS_LIMIT, pick)? {
                 (PROGRESS_DONE, _) => return Ok(()),
                 (PROGRESS_FAILED, _) => {
-                    return Err(done.map_or(ClientError::TransferRefused, ClientError::TransferFailed));
+                    return Err(done.map_or_else(|| self.explain_refusal(), ClientError::TransferFailed));
                 }
                 (_, bytes) => progress(*done.insert(bytes.min(total)), total),
             }
         }
+    }
+
+    /// A refused transfer ends its connection without a reason, so this asks on another.
+    fn explain_refusal(&self) -> ClientError {
+        let pick = |event| if let Event::Properties(properties) = event { Some(properties) } else { None };
+        let properties = Self::connect(&self.server, self.token.expose())
+            .and_then(|mut client| client.ask(&Event::PropertiesRequest, pick));
+        let is_read_only =
+            properties.is_ok_and(|properties| properties.iter().any(|(key, _)| key == READ_ONLY));
+        if is_read_only { ClientError::ReadOnly } else { ClientError::TransferRefused }
     }
 
     fn command(&mut self, request: &Event) -> Result<(), ClientError> {

@@ -1,11 +1,12 @@
 //! TLS with ordinary certificates, as brokers and browsers use it. Errors name the file and the remedy.
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 
 use crate::base::text_file;
 
@@ -20,7 +21,7 @@ pub(crate) fn server_config(
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private_key))
         .map(Arc::new)
-        .map_err(|error| format!("cannot use this key with `cert`: {error}"))
+        .map_err(|error| format!("cannot use this key with `cert`: {}", explain(&error)))
 }
 
 /// Trusts the certificates in the file `ca`, or else the system's.
@@ -35,6 +36,28 @@ pub(crate) fn client_config(ca: Option<&Path>) -> Result<Arc<ClientConfig>, Stri
         .with_safe_default_protocol_versions()
         .map(|builder| Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
         .map_err(|error| error.to_string())
+}
+
+/// Rewrites an error of a `Stream` that rustls would give only as the name of a variant.
+pub(crate) fn explain_io(error: io::Error) -> io::Error {
+    error.downcast().map_or_else(|other| other, |error| io::Error::other(explain(&error)))
+}
+
+/// The reasons are of a crate that rustls does not export, so they are told by their names.
+fn explain(error: &rustls::Error) -> String {
+    let rustls::Error::InvalidCertificate(CertificateError::Other(reason)) = error else {
+        return error.to_string();
+    };
+    match reason.to_string().as_str() {
+        "UnsupportedCertVersion" => {
+            "the server's certificate is X.509 version 1; issue it again as version 3, with a subjectAltName"
+                .into()
+        }
+        "CaUsedAsEndEntity" => {
+            "the server's certificate is a CA's; issue one with basicConstraints CA:FALSE".into()
+        }
+        other => format!("the server's certificate cannot be used ({other}); issue it again"),
+    }
 }
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but it is the provider that is built in")]

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::fabric_peer::{FabricPeer, plug_in};
 use super::rig::Gateway;
-use crate::harness::{Process, run};
+use crate::harness::{Process, eventually, run};
 
 const HOST: &str = r#"
 node = "cm5-local"
@@ -198,4 +198,43 @@ fn a_flood_at_115200_baud_is_paced_and_its_values_merge() {
     let events = lines.iter().filter(|line| line["retain"] == false).count() as u64;
     assert_eq!(events + counters["dropped"]["slow_link"].as_u64().unwrap(), 3000);
     assert_eq!(values.len() as u64 + counters["merged"].as_u64().unwrap(), 3000);
+}
+
+#[test]
+fn a_client_that_half_closes_gets_its_reply_and_one_that_leaves_frees_its_place() {
+    let (gateway, mut peer) = host_with_peer("");
+    let mut call = |id: &str| {
+        let mut client = FabricPeer::on_socket(&gateway.path("gateway.sock"));
+        client.send(json!({"t": "call", "id": id, "topic": ["rpc", "mcu-1", "x"], "timeout_ms": 600_000}));
+        client.finish();
+        (client, peer.expect("call")["id"].take())
+    };
+    let ((mut waiting, id), leaving) = (call("1"), call("2"));
+    assert_eq!(gateway.counters("socket")["clients"], 3);
+    drop(leaving);
+    eventually("the place to be free", || (gateway.counters("socket")["clients"] == 2).then_some(()));
+    peer.send(json!({"t": "reply", "corr": id, "ok": true, "payload": 7}));
+    assert_eq!(waiting.expect("reply")["payload"], 7);
+    assert_eq!(waiting.line(), "");
+}
+
+#[test]
+fn a_link_that_stays_opening_is_warned_of_once() {
+    let gateway = start("device = 'tty'\nhello_retry_ms = 10", HOST);
+    let mut peer = FabricPeer::on_device(&gateway.path("tty"));
+    (0..6).for_each(|_| drop(peer.expect("hello")));
+    peer.shake_hands();
+    gateway.process.await_log("fabric mcu-1: ready");
+    assert_eq!(gateway.process.stderr().matches("still opening").count(), 1);
+}
+
+#[test]
+fn a_token_that_the_peer_would_take_for_a_wildcard_is_not_exported() {
+    let (gateway, mut peer) = host_with_peer("");
+    for token in ["%23", "%2B", "a%23"] {
+        gateway.retain(&format!("config/mcu-1/{token}"), "1");
+    }
+    assert_eq!(peer.expect("pub")["topic"], json!(["config", "a#"]));
+    assert!(gateway.process.await_log("cannot export config/mcu-1/%23").contains("wildcard"));
+    assert_eq!(gateway.counters("fabric mcu-1")["dropped"]["unsendable"], 2);
 }

@@ -50,6 +50,11 @@ impl FabricPeer {
         self.0.get_mut().write_all(format!("{line}\n").as_bytes()).unwrap();
     }
 
+    /// Closes our half of a socket, and goes on reading.
+    pub fn finish(&self) {
+        socket2::SockRef::from(self.0.get_ref()).shutdown(std::net::Shutdown::Write).unwrap();
+    }
+
     /// The next line, or an empty one once the gateway has hung up.
     pub fn line(&mut self) -> String {
         if self.0.buffer().is_empty() {

@@ -2,10 +2,13 @@
 
 use std::process::Command;
 
+use boring::hash::MessageDigest;
+use boring::pkey::PKey;
+use boring::x509::X509;
 use serde_json::json;
 
 use super::rig::{Gateway, Mosquitto, MqttMessage, certificate, folder_with};
-use crate::harness::run;
+use crate::harness::{canhub, run};
 
 fn start(broker: &Mosquitto, settings: &str) -> Gateway {
     let gateway =
@@ -129,4 +132,45 @@ fn tls_and_a_password_are_both_checked() {
         gateway.process.await_log(outcome);
         assert!(!gateway.process.stderr().contains("hunter"));
     }
+}
+
+#[test]
+fn a_change_on_the_broker_replaces_our_value_as_soon_as_its_stored_ones_are_through() {
+    for import in ["both/#", "#"] {
+        let broker = Mosquitto::start();
+        let gateway = start(&broker, &format!("export = ['both/#']\nimport = ['{import}']"));
+        let mut fleet = broker.subscribe("site7/both/#");
+        gateway.retain("both/rev", "1");
+        fleet.next_on("site7/both/rev");
+        fleet.publish("site7/both/rev", "2", true);
+        gateway.await_value("both/rev", |value| value == 2);
+        assert_eq!(gateway.counters("mqtt")["dropped"]["bad_topic"], 0);
+    }
+}
+
+#[test]
+fn a_broker_without_retained_messages_is_named() {
+    let broker = Mosquitto::with_settings("allow_anonymous true\nretain_available false");
+    let gateway = Gateway::start(&format!("[mqtt]\nbroker = '{}'", broker.url()));
+    assert!(gateway.process.await_log("keeps no retained messages").contains("retain_available"));
+}
+
+#[test]
+fn a_version_1_certificate_is_named() {
+    let (cert, key) = certificate();
+    let private_key = PKey::private_key_from_pem(key.as_bytes()).unwrap();
+    let (model, mut old) = (X509::from_pem(cert.as_bytes()).unwrap(), X509::builder().unwrap());
+    old.set_serial_number(model.serial_number()).unwrap();
+    old.set_subject_name(model.subject_name()).and(old.set_issuer_name(model.subject_name())).unwrap();
+    old.set_not_before(model.not_before()).and(old.set_not_after(model.not_after())).unwrap();
+    old.set_pubkey(&private_key).and(old.sign(&private_key, MessageDigest::sha256())).unwrap();
+    let old = String::from_utf8(old.build().to_pem().unwrap()).unwrap();
+    let hpfeeds = "[hpfeeds]\nlisten = '127.0.0.1:0'\nauth = 'users'\ncert = 'cert'\nkey = 'key'";
+    let files = folder_with(&[("cert", &old), ("key", &key), ("users", "{}"), ("gateway.toml", hpfeeds)]);
+    let files = files.path().display();
+
+    let broker = Mosquitto::with_settings(&format!("certfile {files}/cert\nkeyfile {files}/key"));
+    let config = format!("[mqtt]\nbroker = 'mqtts://localhost:{}'\nca = 'ca'", broker.port);
+    Gateway::with_files(&config, &[("ca", &cert)]).process.await_log("is X.509 version 1");
+    run(canhub(&["gateway", "--check", &format!("{files}/gateway.toml")])).failure(&["is X.509 version 1"]);
 }

@@ -32,6 +32,9 @@ fn mistakes_are_explained() {
     gateway.try_call("a", "on").failure(&["not JSON"]);
     run(gateway.topic(&["get", "a/#/b"])).failure(&["last token"]);
     run(gateway.topic(&["call", "--timeout", "1e30", "a"])).failure(&["seconds"]);
+    for command in [&["pub", "--retain", "cfg/%", "1"][..], &["unretain", "cfg/%"], &["call", "cfg/%"]] {
+        run(gateway.topic(command)).failure(&["empty token", "cfg/%"]);
+    }
     let (watch, get) = (gateway.watch("#"), gateway.topic(&["get", "#"]));
     let folder = gateway.stop();
     watch.finish().failure(&["lost the gateway"]);

@@ -280,6 +280,19 @@ fn random_and_truncated_frames_disturb_no_registered_node() {
 }
 
 #[test]
+fn power_is_switched_and_shown() {
+    let house = House::start("writable = true\npower_command = ['sh', '-c', 'echo $0 >> switched']");
+    assert_eq!(house.run(&["power"]).success(), "on\n");
+    for state in ["off", "on"] {
+        house.run(&["power", state]).success();
+        assert_eq!(house.run(&["power"]).success().trim(), state);
+    }
+    assert_eq!(fs::read_to_string(house.gateway.path("switched")).unwrap(), "off\non\n");
+    house.run(&["power", "1"]).failure(&["`on` or `off`"]);
+    House::start("writable = true").run(&["power", "off"]).failure(&["power_command"]);
+}
+
+#[test]
 fn mistakes_are_named_and_the_example_of_the_manual_is_valid() {
     bench::check_example(
         "doc/nocan.md",

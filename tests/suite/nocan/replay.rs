@@ -90,7 +90,7 @@ fn the_recorded_exchanges_and_traces_replay() {
     player.session(">091001ffff096e6f6465312f6c6564026f6e m10100001#6f6e");
     player.session(&format!(">094901ffff0474656d7040{} {}", "41".repeat(64), fragments('m', 0, &[0x41; 64])));
     // The device is ours, and has no version or chip id.
-    player.session(&format!(">030117 <040100 >1600 <171a43414e485542000043414e30{}", "00".repeat(14)));
+    player.session(&format!(">030117 <040100 >1600 <171a43414e485542202043414e30{}", "00".repeat(14)));
     player.session(&format!(">140101 <040100 m10340601# {boot}"));
 
     let image: Vec<u8> = (0..72).chain([0xFF; 56]).collect();

@@ -51,6 +51,10 @@ fn holds_the_program_its_manuals_completions_and_units() {
     check_unit(root, "agent");
     if cfg!(feature = "full") {
         check_unit(root, "gateway");
+        let unit = fs::read_to_string(root.join("lib/systemd/system/canhub-gateway.service")).unwrap();
+        for key in ["Wants", "After"] {
+            assert!(unit.contains(&format!("\n{key}=modprobe@cdc_acm.service modprobe@usbserial.service\n")));
+        }
         output(root, &["canhub", "gateway", "--check", "etc/canhub/gateway.toml"]);
     }
 }

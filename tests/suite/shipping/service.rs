@@ -1,6 +1,7 @@
 //! Readiness and the watchdog, with the test in systemd's place.
 
-use std::os::unix::net::UnixDatagram;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -54,4 +55,18 @@ fn a_gateway_is_ready_and_alive() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("gateway.toml"), "state_dir = '.'\nsocket = 'gateway.sock'").unwrap();
     supervise(&folder, canhub(&["gateway", "gateway.toml"])).stop().success();
+}
+
+#[test]
+fn the_service_managers_socket_may_be_abstract() {
+    let name = format!("canhub-test-{}", fastrand::u64(..));
+    let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut command = canhub(&["agent", "--name", "truck", "can0=virtual"]);
+    let folder = tempfile::tempdir().unwrap();
+    command.arg("--state-dir").arg(folder.path()).env("NOTIFY_SOCKET", format!("@{name}"));
+    let _agent = Process::start(command);
+    let mut bytes = [0; 64];
+    let length = socket.recv(&mut bytes).unwrap();
+    assert_eq!(&bytes[..length], b"READY=1\n");
 }

@@ -26,6 +26,8 @@ const BAD_FRAME_LIMIT: usize = 5;
 const BAD_FRAME_WINDOW: Duration = Duration::from_secs(30);
 /// The pause between the end of a session and the next `hello`.
 const REST: Duration = Duration::from_secs(1);
+/// The next `hello` after this many comes with a warning.
+const HELLOS_BEFORE_WARNING: u32 = 2;
 /// With this many urgent lines unsent, the peer is not heard until it reads.
 const MAX_URGENT_LINES: usize = 256;
 
@@ -57,6 +59,7 @@ pub(super) struct Session {
 
     born: Instant,
     next_hello: Option<Instant>,
+    unanswered_hellos: u32,
     last_heard: Instant,
     last_sent: Instant,
     last_ping: Instant,
@@ -101,6 +104,7 @@ impl Session {
             input_delay: Duration::ZERO,
             born: now,
             next_hello: None,
+            unanswered_hellos: 0,
             last_heard: now,
             last_sent: now,
             last_ping: now,
@@ -123,6 +127,7 @@ impl Session {
     pub(super) fn open(&mut self, now: Instant) {
         self.framer = Framer::new(self.settings.max_line);
         self.stranger = false;
+        self.unanswered_hellos = 0;
         self.urgent.clear();
         self.bad_frames.clear();
         self.next_hello = self.settings.liveness.map(|_| now);
@@ -174,14 +179,7 @@ impl Session {
         let Some(liveness) = self.settings.liveness else { return };
         if self.next_hello.is_some_and(|due| due <= now) {
             self.next_hello = Some(now + liveness.hello_retry);
-            self.enter(State::Opening);
-            if self.wants_input() {
-                self.send(&Line::Hello {
-                    from: self.greeting(),
-                    peer: self.settings.peer.clone(),
-                    wants: None,
-                });
-            }
+            self.send_hello(now);
         } else if self.is_ready() && now >= self.last_heard + liveness.stale {
             self.end(&format!("nothing was heard for {:?}", liveness.stale), now);
         } else if self.is_ready() && now >= self.ping_due(liveness) {
@@ -194,6 +192,15 @@ impl Session {
         let heartbeat =
             liveness.map(|liveness| self.ping_due(liveness).min(self.last_heard + liveness.stale));
         clock::earliest([self.next_hello, heartbeat])
+    }
+
+    /// Whether the other end is a client of the gateway's own socket.
+    pub(super) fn is_for_client(&self) -> bool {
+        self.settings.peer.is_none()
+    }
+
+    pub(super) fn owes_replies(&self) -> bool {
+        !self.calls_in.is_empty()
     }
 
     pub(super) fn has_output(&self) -> bool {
@@ -243,11 +250,24 @@ impl Session {
         }
     }
 
+    fn send_hello(&mut self, now: Instant) {
+        self.enter(State::Opening);
+        if self.unanswered_hellos == HELLOS_BEFORE_WARNING {
+            let remedy = "check the wiring and `baud`, and restart the peer's link: \
+                          the Lua one stays down once it has heard nothing for 45 s";
+            self.warn(format_args!("still opening, since the peer answers no hello; {remedy}"), now);
+        }
+        self.unanswered_hellos = self.unanswered_hellos.saturating_add(1);
+        if self.wants_input() {
+            self.send(&Line::Hello { from: self.greeting(), peer: self.settings.peer.clone(), wants: None });
+        }
+    }
+
     fn handle_hello(&mut self, from: Greeting, to: Option<&str>, wants: Option<Wants>, now: Instant) {
         if let Some(objection) = self.objection(&from, to) {
             return self.refuse(&objection, now);
         }
-        self.wants = wants.filter(|_| self.settings.peer.is_none());
+        self.wants = wants.filter(|_| self.is_for_client());
         // Even with the old `sid`: some peers use the same one after a restart.
         self.establish(from.sid);
         self.send(&Line::HelloAck { from: self.greeting(), ok: true });
@@ -304,7 +324,7 @@ impl Session {
             self.tally.sessions += 1;
             self.enter(state);
         }
-        (self.stranger, self.next_hello) = (false, None);
+        (self.stranger, self.next_hello, self.unanswered_hellos) = (false, None, 0);
         self.bad_frames.clear();
         self.replay_due = true;
     }

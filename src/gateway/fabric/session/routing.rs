@@ -52,19 +52,28 @@ impl Session {
     /// Every rule that matches sends.
     fn encode_export(&mut self, message: &Message, now: Instant) {
         for topic in self.settings.clone().export.iter().filter_map(|rule| rule.outward(&message.topic)) {
-            let can_carry = line::can_carry(&topic);
-            let line = match message.kind {
-                Kind::Removed => Line::Unretain { topic },
-                kind => Line::Pub { topic, payload: message.payload.clone(), retain: kind != Kind::Plain },
-            };
-            if let Some(line) = self.fitting(&line).filter(|_| can_carry) {
-                self.exported.push_back(line);
-            } else {
-                self.tally.unsendable += 1;
-                let why = if can_carry { "its line is over `max_line`" } else { "it has an empty token" };
-                self.warn(format_args!("cannot export {}: {why}", message.topic), now);
+            match self.encode_message(topic, message) {
+                Ok(line) => self.exported.push_back(line),
+                Err(why) => {
+                    self.tally.unsendable += 1;
+                    self.warn(format_args!("cannot export {}: {why}", message.topic), now);
+                }
             }
         }
+    }
+
+    fn encode_message(&self, topic: Topic, message: &Message) -> Result<String, &'static str> {
+        if !line::can_carry(&topic) {
+            return Err("it has an empty token");
+        }
+        if !self.is_for_client() && !line::is_concrete(&topic) {
+            return Err("the peer would take a token `+` or `#` for a wildcard");
+        }
+        let line = match message.kind {
+            Kind::Removed => Line::Unretain { topic },
+            kind => Line::Pub { topic, payload: message.payload.clone(), retain: kind != Kind::Plain },
+        };
+        self.fitting(&line).ok_or("its line is over `max_line`")
     }
 
     pub(super) fn handle_call(
@@ -76,7 +85,7 @@ impl Session {
         now: Instant,
     ) {
         self.tally.calls_in += 1;
-        if self.settings.peer.is_some() && !self.is_ready() {
+        if !self.is_for_client() && !self.is_ready() {
             return self.send_reply(id, Err(CallError::failed("no_session: send hello first")));
         }
         let Some(local) = self.settings.call_in.iter().find_map(|rule| rule.inward(remote)) else {

@@ -55,7 +55,12 @@ impl Layout {
         self.fields.len() == usize::from(self.node.telemetry_count) + usize::from(self.node.parameter_count)
     }
 
-    /// Whether the node can have nothing more to say.
+    /// Whether `known` is from the same announcement and has more groups, which are then likely to come.
+    pub(super) fn lacks_groups_of(&self, known: &Self) -> bool {
+        self.node == known.node && self.groups.len() < known.groups.len()
+    }
+
+    /// Whether every value can be had. More groups may follow all the same, since a field can be in several.
     pub(super) fn is_complete(&self) -> bool {
         self.has_every_field() && self.ungrouped().all(|field| field.kind == FieldKind::Parameter)
     }

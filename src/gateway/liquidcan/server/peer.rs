@@ -30,6 +30,8 @@ pub(in crate::gateway::liquidcan) struct Peer<C> {
     held: VecDeque<(Message, Timestamp, Instant)>,
     /// The registration under way, and when it is over unless more comes.
     draft: Option<(Layout, Instant)>,
+    /// Until then, a group is taken for the rest of the registration that gave `layout`.
+    takes_groups_until: Option<Instant>,
     /// A changed layout under an unchanged firmware hash, which is believed when it comes again.
     doubted: Option<Layout>,
     /// Whether it has been offline since it last registered, so that others may not have met its hash.
@@ -53,6 +55,7 @@ impl<C> Peer<C> {
             current: false,
             held: VecDeque::new(),
             draft: None,
+            takes_groups_until: None,
             doubted: None,
             was_away: false,
             wants_registration: false,
@@ -81,6 +84,11 @@ impl<C> Peer<C> {
                 self.current &= !self.layout.as_ref().is_some_and(|layout| layout.contradicts(&field));
                 self.extend_draft(|draft| draft.add_field(field), now, out);
             }
+            Message::GroupDefinition { group, fields }
+                if self.current && self.takes_groups_until.is_some_and(|until| now < until) =>
+            {
+                self.add_late_group(group, fields, now, out);
+            }
             Message::GroupDefinition { group, fields } => {
                 self.extend_draft(|draft| draft.add_group(group, fields), now, out);
             }
@@ -104,8 +112,16 @@ impl<C> Peer<C> {
             return out.counters.unexpected += 1;
         }
         *ends = now + REGISTRATION_PAUSE;
-        if draft.is_complete() {
+        if draft.is_complete() && !self.layout.as_ref().is_some_and(|known| draft.lacks_groups_of(known)) {
             self.end_registration(now, out);
+        }
+    }
+
+    fn add_late_group(&mut self, group: u8, fields: Vec<FieldId>, now: Instant, out: &mut Output<C>) {
+        if self.layout.as_mut().is_some_and(|layout| layout.add_group(group, fields)) {
+            self.takes_groups_until = Some(now + REGISTRATION_PAUSE);
+        } else {
+            out.counters.unexpected += 1;
         }
     }
 
@@ -136,6 +152,7 @@ impl<C> Peer<C> {
         self.unread = layout.ungrouped().map(|field| field.id).collect();
         let forgot_locks = !std::mem::take(&mut self.locks).is_empty();
         (self.layout, self.current, self.wants_registration) = (Some(layout), true, false);
+        self.takes_groups_until = Some(now + REGISTRATION_PAUSE);
         // One that went deaf is back only when it answers, or its own telemetry would keep reviving it.
         let was_online = self.online;
         self.online |= self.unanswered < out.settings.missed_heartbeats;

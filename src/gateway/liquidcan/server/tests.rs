@@ -127,6 +127,27 @@ fn groups_are_decoded_at_their_own_rates_and_parameters_are_fetched() {
 }
 
 #[test]
+fn a_field_may_be_in_two_groups() {
+    let mut network = Network::new([]);
+    let registration =
+        ["0101010100000002000000410000", "14810074616e6b5f7000", "15010576616c766500", "1e0181", "1e0281"];
+    for registrations in 1..=2 {
+        network.events.clear();
+        network.inject(&registration);
+        network.inject(&["1f010000803f", "1f0200000040"]);
+        network.run(60);
+        assert_eq!(network.values("tank_p"), [Value::F32(1.0), Value::F32(2.0)]);
+        let counters = network.server.counters();
+        assert_eq!(
+            (counters.registrations, counters.broken_registrations, counters.unexpected),
+            (registrations, 0, 0)
+        );
+    }
+    network.inject(&["1e0381"]);
+    assert_eq!(network.server.counters().unexpected, 1);
+}
+
+#[test]
 fn the_largest_node_registers() {
     let add = |node: Definition, number| {
         let parameter = Parameter::new(&format!("p{number}"), Value::I32(number));

@@ -17,6 +17,8 @@ pub(super) const GREETING: [u8; 4] = [0x45, 0x4D, 1, 0];
 pub(super) const PROGRESS_DONE: u8 = 0xFE;
 pub(super) const PROGRESS_FAILED: u8 = 0xFF;
 pub(super) const STATUS_POWERED: u8 = 1 << 6;
+/// Our own property, which a server has only if it refuses every order.
+pub(super) const READ_ONLY: &str = "read_only";
 const FORCE: u8 = 0x80;
 const MAX_KEY_BYTES: usize = 127;
 
@@ -85,17 +87,26 @@ pub(super) enum Event {
 }
 
 impl Event {
+    pub(super) const POWER_STATUS: u8 = 6;
     pub(super) const CHANNEL: u8 = 9;
 
     /// The event that `bytes` begin with and its size, once all of it is there. `limit` bounds its value.
     pub(super) fn decode(bytes: &[u8], limit: usize) -> Result<Option<(Self, usize)>, DecodeError> {
+        // A hello is empty. In the later dialect, the same first byte is followed by the client's name.
+        if let [1, b'A'..=b'z', ..] = bytes {
+            return Err(DecodeError::LaterDialect);
+        }
         let Some(packet) = packet::split(bytes, limit)? else { return Ok(None) };
         if !(1..=25).contains(&packet.number) {
             return Err(DecodeError::UnknownEvent(packet.number));
         }
         let mut reader = Reader(packet.value);
         let event = Self::read(packet.number, &mut reader).filter(|_| reader.0.is_empty());
-        Ok(Some((event.ok_or(DecodeError::Malformed(packet.number))?, packet.size)))
+        match (event, packet.number) {
+            (Some(event), _) => Ok(Some((event, packet.size))),
+            (None, number @ (8 | 9)) => Err(DecodeError::MalformedChannel(number)),
+            (None, number) => Err(DecodeError::Malformed(number)),
+        }
     }
 
     fn read(number: u8, input: &mut Reader<'_>) -> Option<Self> {

@@ -1,5 +1,7 @@
 //! The packets that carry events: a number, a length in one of five forms, and a value.
 
+use crate::gateway::nocan::network::MAX_MESSAGE_BYTES;
+
 /// The longest value. A whole flash in 16-byte blocks takes about a third of it.
 pub(in crate::gateway::nocan) const MAX_VALUE_BYTES: usize = 1 << 20;
 /// Unlike in DER, 128 itself is still a plain length.
@@ -13,6 +15,15 @@ pub(in crate::gateway::nocan) enum DecodeError {
     UnknownEvent(u8),
     #[error("event {0} is malformed")]
     Malformed(u8),
+    #[error(
+        "event {0} is malformed; a channel's name and its value have at most {MAX_MESSAGE_BYTES} bytes each"
+    )]
+    MalformedChannel(u8),
+    #[error(
+        "it speaks the encrypted dialect of nocanc since September 2020, which is not supported; \
+         use `canhub nocan` or an older nocanc"
+    )]
+    LaterDialect,
 }
 
 pub(super) struct Packet<'a> {

@@ -187,7 +187,10 @@ fn what_does_not_add_up_is_malformed() {
         "1006010100000000",
         "100e01000000000000002000ffffffff",
     ] {
-        assert!(matches!(decode(text), Err(DecodeError::Malformed(_))), "{text}");
+        assert!(
+            matches!(decode(text), Err(DecodeError::Malformed(_) | DecodeError::MalformedChannel(_))),
+            "{text}"
+        );
     }
     assert_eq!(decode("0000"), Err(DecodeError::UnknownEvent(0)));
 }

@@ -8,7 +8,7 @@ use subtle::ConstantTimeEq;
 use super::session::Awaited;
 use super::{JobOwner, Report, Server};
 use crate::gateway::nocan::event::{
-    Ack, ChannelStatus, DecodeError, Event, Firmware, GREETING, PROGRESS_FAILED, Property,
+    Ack, ChannelStatus, DecodeError, Event, Firmware, GREETING, PROGRESS_FAILED, Property, READ_ONLY,
 };
 use crate::gateway::nocan::image::Image;
 use crate::gateway::nocan::manager::{ClientId, Refusal, Requester};
@@ -30,11 +30,19 @@ impl Server {
             }
             Ok(Some(request)) if now < self.recovered && is_order(&request) => {
                 let reason = "the gateway stood still, so its request may be stale; nothing was sent";
-                self.refuse(client, &Event::Ack(Ack::Failure), reason, now);
+                let answer = match request {
+                    Event::Upload(firmware) | Event::DownloadRequest(firmware) => {
+                        refusal_of_job(firmware.node)
+                    }
+                    _ => Event::Ack(Ack::Failure),
+                };
+                self.refuse(client, &answer, reason, now);
                 self.close(client, now);
             }
             Ok(Some(request)) => self.serve(client, request, now),
-            Err(error @ DecodeError::UnknownEvent(_)) => self.expel(client, None, &error.to_string(), now),
+            Err(error @ (DecodeError::UnknownEvent(_) | DecodeError::LaterDialect)) => {
+                self.expel(client, None, &error.to_string(), now)
+            }
             Err(error) => self.expel(client, Some(Ack::Malformed), &error.to_string(), now),
         }
     }
@@ -74,12 +82,9 @@ impl Server {
             Event::ChannelListRequest => Event::ChannelList(self.manager.channels()),
             Event::NodeRequest(id) => Event::Node(self.manager.node(id).unwrap_or(NodeInfo::unknown(id))),
             Event::NodeListRequest => Event::NodeList(self.manager.nodes()),
-            Event::DeviceRequest => Event::Device {
-                model: *b"CANHUB\0\0",
-                signature: *b"CAN0",
-                version: [0; 2],
-                chip_id: [0; 12],
-            },
+            Event::DeviceRequest => {
+                Event::Device { model: *b"CANHUB  ", signature: *b"CAN0", version: [0; 2], chip_id: [0; 12] }
+            }
             Event::PropertiesRequest => self.properties(),
             Event::PowerStatusRequest => return self.broadcast_power_status(now),
             Event::Power(on) => return self.request_power(client, on, now),
@@ -98,9 +103,10 @@ impl Server {
             ("nocand_full_version", concat!("canhub-", env!("CARGO_PKG_VERSION"))),
             ("started_at", &self.settings.started_at),
         ];
-        Event::Properties(
-            properties.map(|(key, text)| (key.to_owned(), Property::Text(text.to_owned()))).into(),
-        )
+        let texts = properties.map(|(key, text)| (key.to_owned(), Property::Text(text.to_owned())));
+        let is_read_only = self.manager.check_writable() == Err(Refusal::ReadOnly);
+        let read_only = is_read_only.then(|| (READ_ONLY.to_owned(), Property::Bool(true)));
+        Event::Properties(texts.into_iter().chain(read_only).collect())
     }
 
     fn request_power(&mut self, client: ClientId, on: bool, now: Instant) {
@@ -154,11 +160,8 @@ impl Server {
             false => self.manager.download(node, limit, now),
         };
         let Err(refusal) = started else { return self.job_owner = Some(JobOwner { client, limit }) };
-        let answer = match refusal {
-            Refusal::ReadOnly => Event::Ack(Ack::Unauthorised),
-            _ => Event::Progress { node, percent: PROGRESS_FAILED, bytes: 0 },
-        };
-        self.refuse(client, &answer, &format!("no firmware transfer with node {node}: {refusal}"), now);
+        let reason = format!("no firmware transfer with node {node}: {refusal}");
+        self.refuse(client, &refusal_of_job(node), &reason, now);
         self.close(client, now);
     }
 
@@ -186,6 +189,11 @@ impl Server {
 fn is_order(request: &Event) -> bool {
     use Event::*;
     matches!(request, Power(_) | Channel(..) | Reboot { .. } | Upload(_) | DownloadRequest(_))
+}
+
+/// An ack would reach nocanc as an unexpected event.
+fn refusal_of_job(node: NodeId) -> Event {
+    Event::Progress { node, percent: PROGRESS_FAILED, bytes: 0 }
 }
 
 fn code_for(refusal: &Refusal) -> Ack {

@@ -37,6 +37,23 @@ fn only_the_token_opens_the_door() {
 }
 
 #[test]
+fn the_later_dialect_and_a_long_value_are_named_in_the_log() {
+    let long_publish = format!("{LOGIN}094701ffff017841{}", "55".repeat(65));
+    for (request, answer, words) in
+        [("016e6f63616e63", "", "encrypted dialect"), (&long_publish, "040100040101", "at most 64 bytes")]
+    {
+        let Testbed { mut server, now, .. } = Testbed::new(0);
+        let client = server.connect(now).unwrap();
+        server.session(client).unwrap().receive(&hex::decode(request).unwrap());
+        server.turn(now);
+        assert!(matches!(server.poll_report(), Some(Report::Trouble(_, reason)) if reason.contains(words)));
+        let session = server.session(client).unwrap();
+        assert_eq!(hex::encode(session.output().drain(..).collect::<Vec<u8>>()), answer);
+        assert!(session.is_finished());
+    }
+}
+
+#[test]
 fn requests_get_the_answers_of_the_original_server() {
     let mut bed = Testbed::new(1);
     bed.carried.clear();
@@ -53,6 +70,7 @@ fn requests_get_the_answers_of_the_original_server() {
         ("100f01000000000000001fff0000000155", "130601ff00000000", true),
         ("1006010000000000", "130601ff00000000", true),
         ("1500", "", false),
+        ("1600", "171a43414e485542202043414e300000000000000000000000000000", false),
         ("0301061500", "040100060b4000000000000000000000", false),
         ("070100", "040104", false),
         ("0e0100", "040101", true),
@@ -75,8 +93,11 @@ fn a_read_only_network_gets_no_frame_from_a_client() {
     bed.power_up(1);
     bed.carried.clear();
     let upload = "100f010000000000000020000000000155";
-    for request in [PUBLISH_ON, upload, "1106010100000048", "09050200000000", "090600ffff017800"] {
+    for request in [PUBLISH_ON, "09050200000000", "090600ffff017800"] {
         check_after_login(&mut bed, request, "040102", true);
+    }
+    for request in [upload, "1106010100000048"] {
+        check_after_login(&mut bed, request, "130601ff00000000", true);
     }
     check_after_login(&mut bed, "140181070100", "040102040102", false);
     assert_eq!((bed.carried.len(), bed.server.manager.channels().len()), (0, 2));
@@ -118,9 +139,10 @@ fn what_a_client_wrote_before_it_hung_up_is_carried_out() {
 fn orders_that_waited_out_a_stall_are_refused() {
     let (mut bed, frame) = (Testbed::new(1), "10100001#6F6E".parse().unwrap());
     bed.now += 2 * STALL;
-    for order in [PUBLISH_ON, "140101", "1106010100000048"] {
+    for order in [PUBLISH_ON, "140101"] {
         check_after_login(&mut bed, order, "040104", true);
     }
+    check_after_login(&mut bed, "1106010100000048", "130601ff00000000", true);
     check_after_login(&mut bed, "0803000000", "09090100000474656d7000", false);
     assert!(!bed.carried.contains(&frame));
     bed.run(1);
