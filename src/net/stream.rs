@@ -190,13 +190,14 @@ impl Tls {
     fn decrypt(&mut self, mut ciphertext: &[u8], room: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
         let end = loop {
-            let processed = self.connection.process_new_packets().map_err(io::Error::other);
-            match processed.and_then(|_| self.connection.reader().read(&mut room[filled..])) {
-                Ok(length @ 1..) => filled += length,
-                Err(error) if error.kind() == ErrorKind::WouldBlock && !ciphertext.is_empty() => {
+            match (self.connection.process_new_packets(), self.connection.reader().read(&mut room[filled..]))
+            {
+                (_, Ok(length @ 1..)) => filled += length,
+                (Err(fault), _) => break Err(io::Error::other(fault)),
+                (_, Err(error)) if error.kind() == ErrorKind::WouldBlock && !ciphertext.is_empty() => {
                     self.connection.read_tls(&mut ciphertext)?;
                 }
-                end => break end,
+                (_, end) => break end,
             }
         };
         self.undecrypted.extend_from_slice(ciphertext);
