@@ -15,7 +15,7 @@ use crate::can::{Frame, Kind, Timestamp};
 use crate::net::mmsg::{MAX_MESSAGES, Receiver};
 
 const FRAMES_PER_TURN: usize = 256;
-/// The first frames that we write are read back for `Sameness`. More would crowd out those of others.
+/// The first frames that we write are read back for `LoopDetector`. More would crowd out those of others.
 const WATCHED_WRITES: u64 = 64;
 /// Between two looks at whether the interface is still the same, and at its dropped frames.
 const CHECK_PERIOD: Duration = Duration::from_millis(500);
@@ -26,13 +26,13 @@ const CHECK_PERIOD: Duration = Duration::from_millis(500);
 pub(crate) fn run(mut hub: HubSide, name: &str) -> Result<(), Error> {
     let mut local = Local::open(name, &hub)?;
     let _claim = claim(&hub, name)?;
-    let (mut sameness, mut check_due, mut has_more) = (Sameness::default(), clock::now(), true);
+    let (mut detector, mut check_due, mut has_more) = (LoopDetector::default(), clock::now(), true);
     log::info!("mirroring {} into {name}", hub.bus());
     hub.serve();
     while hub.wait(Some(if has_more { clock::now() } else { check_due }))? {
-        has_more = local.forward(&mut hub, &mut sameness);
+        has_more = local.forward(&mut hub, &mut detector);
         while let Some(received) = hub.receive() {
-            if sameness.is_proven_by(received.time, &received.frame) {
+            if detector.is_proven_by(received.time, &received.frame) {
                 let bus = hub.bus();
                 return Err(Error::Setup(format!(
                     "{name} is {bus} itself, so frames would circle; use another vcan"
@@ -70,12 +70,12 @@ fn digest(text: &str) -> u64 {
 
 /// Notices that the agent reads the very interface that we write: the kernel then stamps a frame for both.
 #[derive(Default)]
-struct Sameness {
+struct LoopDetector {
     recent: VecDeque<(Timestamp, u32)>,
     evidence: u32,
 }
 
-impl Sameness {
+impl LoopDetector {
     /// Two clocks do agree to the microsecond now and then, so one match is not enough.
     const MATCH: u32 = 4;
     const PROOF: u32 = 4 * Self::MATCH;
@@ -113,11 +113,11 @@ impl Local {
     }
 
     /// Sends some batches of local frames to the hub, and tells whether there may be more.
-    fn forward(&mut self, hub: &mut HubSide, sameness: &mut Sameness) -> bool {
-        (0..FRAMES_PER_TURN / MAX_MESSAGES).all(|_| self.forward_batch(hub, sameness))
+    fn forward(&mut self, hub: &mut HubSide, detector: &mut LoopDetector) -> bool {
+        (0..FRAMES_PER_TURN / MAX_MESSAGES).all(|_| self.forward_batch(hub, detector))
     }
 
-    fn forward_batch(&mut self, hub: &mut HubSide, sameness: &mut Sameness) -> bool {
+    fn forward_batch(&mut self, hub: &mut HubSide, detector: &mut LoopDetector) -> bool {
         // An error comes once, and frames may wait behind it.
         let has_more = self.receiver.receive(self.socket.as_fd()).unwrap_or_else(|error| {
             self.has_gone |= error.raw_os_error() == Some(libc::ENODEV);
@@ -129,7 +129,7 @@ impl Local {
                 hub.count_drop("no bus can carry it");
                 continue;
             };
-            sameness.note_local(stamp(envelope.control.find(libc::SOL_SOCKET, libc::SCM_TIMESTAMP)), &frame);
+            detector.note_local(stamp(envelope.control.find(libc::SOL_SOCKET, libc::SCM_TIMESTAMP)), &frame);
             if envelope.flags & libc::MSG_CONFIRM == 0 {
                 hub.send(&frame);
             }

@@ -38,15 +38,15 @@ struct File {
 }
 
 /// The part of the file that describes one edge.
-trait Describes {
+trait EdgeConfig {
     fn name(&self) -> Option<String>;
     fn check(&self, folder: &Path) -> Result<(), KeyError>;
     fn start(&self, setup: &Setup) -> Result<Box<dyn Edge>, KeyError>;
 }
 
-macro_rules! describes_an_edge {
+macro_rules! edge_config {
     ($($config:ty => $name:expr),* $(,)?) => {$(
-        impl Describes for $config {
+        impl EdgeConfig for $config {
             fn name(&self) -> Option<String> {
                 let name: fn(&Self) -> Option<String> = $name;
                 name(self)
@@ -63,7 +63,7 @@ macro_rules! describes_an_edge {
     )*};
 }
 
-describes_an_edge! {
+edge_config! {
     can::Config => |bus| Some(bus.name().to_owned()),
     liquidcan::Config => |network| Some(network.name().to_owned()),
     nocan::Config => |network| Some(network.name().to_owned()),
@@ -108,7 +108,7 @@ impl Config {
             return Err(located(&self.path, "", 0, "", problem));
         }
         for (index, section) in sections.iter().enumerate() {
-            section.describes.check(self.folder()).map_err(|error| section.locate(&error))?;
+            section.edge.check(self.folder()).map_err(|error| section.locate(&error))?;
             let source = section.source();
             if sections[..index].iter().any(|earlier| earlier.source() == source) {
                 let key = if section.kind == "can" { "bus" } else { "name" };
@@ -187,14 +187,9 @@ impl Config {
     fn of_kind<'a>(
         &'a self,
         kind: &'static str,
-        parts: &'a [impl Describes],
+        parts: &'a [impl EdgeConfig],
     ) -> impl Iterator<Item = Section<'a>> {
-        parts.iter().enumerate().map(move |(index, describes)| Section {
-            config: self,
-            kind,
-            index,
-            describes,
-        })
+        parts.iter().enumerate().map(move |(index, edge)| Section { config: self, kind, index, edge })
     }
 
     /// The edges that it would run, in words.
@@ -217,16 +212,16 @@ pub(super) struct Section<'a> {
     kind: &'static str,
     /// Among those of its kind.
     index: usize,
-    describes: &'a dyn Describes,
+    edge: &'a dyn EdgeConfig,
 }
 
 impl Section<'_> {
     pub(super) fn source(&self) -> Source {
-        Source { kind: self.kind, name: self.describes.name() }
+        Source { kind: self.kind, name: self.edge.name() }
     }
 
     pub(super) fn start(&self, setup: &Setup) -> Result<Box<dyn Edge>, ConfigError> {
-        self.describes.start(setup).map_err(|error| self.locate(&error))
+        self.edge.start(setup).map_err(|error| self.locate(&error))
     }
 
     fn locate(&self, error: &KeyError) -> ConfigError {

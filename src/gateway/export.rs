@@ -58,7 +58,7 @@ impl Export {
     }
 
     /// The peer itself has set or removed `topic`, so its value there is no longer ours to remove.
-    pub(super) fn disown(&mut self, topic: &Topic) {
+    pub(super) fn forget(&mut self, topic: &Topic) {
         self.held_by_peer.remove(topic);
         self.unconfirmed.remove(topic);
     }
@@ -84,7 +84,7 @@ impl Export {
     }
 
     fn remember(&mut self, change: &Message) {
-        self.disown(&change.topic);
+        self.forget(&change.topic);
         if self.held_by_peer.len() + self.unconfirmed.len() >= MAX_RETAINED_TOPICS {
             return;
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll, Token};
 
-use super::bus::{CALL_TIMEOUT, Doorbell, Payload, Port, Topic, TopicBus};
+use super::bus::{CALL_TIMEOUT, Payload, Port, Topic, TopicBus, WakeFlag};
 use super::config::{Config, ConfigError};
 use super::counters::{Monitor, Snapshot, Source};
 use super::{Counters, Edge, Poller, Ready, Setup};
@@ -29,7 +29,7 @@ pub(crate) enum StartError {
 struct Running {
     source: Source,
     edge: Box<dyn Edge>,
-    doorbell: Doorbell,
+    wake_flag: WakeFlag,
     ready: Vec<Ready>,
 }
 
@@ -56,9 +56,9 @@ impl Gateway {
         port.serve(&(&Topic::new(["gateway", "counters"])).into());
         let (hub, state_dir, mut edges) = (config.hub()?, config.state_dir(), Vec::new());
         for section in config.sections() {
-            let doorbell = Doorbell::new(true.into());
+            let wake_flag = WakeFlag::new(true.into());
             let setup = Setup {
-                bus: bus.ringing(doorbell.clone()),
+                bus: bus.waking(wake_flag.clone()),
                 poller: Poller::new(registry.clone(), edges.len()),
                 folder: config.folder(),
                 now,
@@ -66,7 +66,7 @@ impl Gateway {
                 state_dir: state_dir.as_deref(),
             };
             let edge = section.start(&setup)?;
-            edges.push(Running { source: section.source(), edge, doorbell, ready: Vec::new() });
+            edges.push(Running { source: section.source(), edge, wake_flag, ready: Vec::new() });
         }
         let now = clock::now();
         let drop_warnings = (0..=edges.len()).map(|_| Throttle::default()).collect();
@@ -111,7 +111,7 @@ impl Gateway {
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        if self.edges.iter().any(|running| running.doorbell.get()) {
+        if self.edges.iter().any(|running| running.wake_flag.get()) {
             return Some(clock::now());
         }
         let edges = self.edges.iter().map(|running| running.edge.next_wake());
@@ -124,10 +124,10 @@ impl Gateway {
             let wake = self.edges[index].edge.next_wake();
             // Each edge sees the time afresh, and no call that expired during another's turn.
             let now = clock::now();
-            self.keep_time(now);
+            self.expire_calls(now);
             let running = &mut self.edges[index];
 
-            if running.doorbell.take() || !running.ready.is_empty() || wake.is_some_and(|wake| wake <= now) {
+            if running.wake_flag.take() || !running.ready.is_empty() || wake.is_some_and(|wake| wake <= now) {
                 running.edge.turn(now, &running.ready);
                 running.ready.clear();
             }
@@ -143,7 +143,7 @@ impl Gateway {
 
     /// Ends overdue calls. After a suspend or a freeze it also refuses those that waited unread in a
     /// socket, whose makers gave up long ago.
-    fn keep_time(&mut self, now: Instant) {
+    fn expire_calls(&mut self, now: Instant) {
         let gap = now.saturating_duration_since(std::mem::replace(&mut self.last_look, now));
         if gap > CALL_TIMEOUT {
             log::warn!(
@@ -152,7 +152,7 @@ impl Gateway {
             );
             self.recovered = now + RECOVERY;
         }
-        self.bus.distrust_calls(now < self.recovered);
+        self.bus.refuse_calls(now < self.recovered);
         self.bus.expire(now);
     }
 
@@ -196,7 +196,7 @@ mod tests {
         let mut gateway = start();
         let (caller, woken) = (gateway.bus.port(), clock::now() + 2 * CALL_TIMEOUT);
         for (now, is_served) in [(woken, false), (woken + RECOVERY, true)] {
-            gateway.keep_time(now);
+            gateway.expire_calls(now);
             caller.call(&Topic::new(["gateway", "counters"]), Payload::json(1), now + CALL_TIMEOUT);
             assert_eq!(
                 (gateway.port.next_call().is_some(), caller.next_reply().is_none()),

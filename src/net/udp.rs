@@ -215,7 +215,7 @@ impl Packets {
             waiting = match mmsg::send(udp.socket.as_fd(), messages) {
                 Ok(sent) => &waiting[sent.max(1)..],
                 Err(error) => {
-                    self.salvage(udp, first, &error);
+                    self.send_singly(udp, first, &error);
                     rest
                 }
             };
@@ -224,7 +224,7 @@ impl Packets {
     }
 
     /// Sends a refused train's packets singly: one may be too large, or the device may not segment.
-    fn salvage(&self, udp: &Udp, train: &Train, error: &io::Error) {
+    fn send_singly(&self, udp: &Udp, train: &Train, error: &io::Error) {
         match error.raw_os_error() {
             Some(libc::ECONNREFUSED) => udp.refused.store(true, Ordering::Relaxed),
             Some(libc::EIO) => udp.segments.store(false, Ordering::Relaxed),

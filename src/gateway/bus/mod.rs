@@ -59,23 +59,23 @@ pub(crate) enum Kind {
 struct PortId(u64);
 
 /// Set when something arrives at a port.
-pub(super) type Doorbell = Rc<Cell<bool>>;
+pub(super) type WakeFlag = Rc<Cell<bool>>;
 
 /// Clones share the bus. `TopicBus::default().port()` is all that a unit test needs.
 #[derive(Clone, Default)]
 pub(crate) struct TopicBus {
     state: Rc<RefCell<State>>,
-    doorbell: Doorbell,
+    wake_flag: WakeFlag,
 }
 
 impl TopicBus {
-    /// The same bus, whose new ports ring `doorbell`.
-    pub(super) fn ringing(&self, doorbell: Doorbell) -> Self {
-        Self { state: self.state.clone(), doorbell }
+    /// The same bus, whose new ports set `wake_flag`.
+    pub(super) fn waking(&self, wake_flag: WakeFlag) -> Self {
+        Self { state: self.state.clone(), wake_flag }
     }
 
     pub(crate) fn port(&self) -> Port {
-        Port { id: self.state.borrow_mut().join(self.doorbell.clone()), state: self.state.clone() }
+        Port { id: self.state.borrow_mut().join(self.wake_flag.clone()), state: self.state.clone() }
     }
 
     /// When `expire` next has work.
@@ -87,37 +87,37 @@ impl TopicBus {
     pub(crate) fn expire(&self, now: Instant) {
         let state = &mut *self.state.borrow_mut();
         while let Some((_, call)) = state.calls.first_due().filter(|(deadline, _)| *deadline <= now) {
-            state.tally.timeouts += 1;
+            state.stats.timeouts += 1;
             state.finish(call, Err(CallError::Timeout));
         }
     }
 
     /// While this is set, every new call is refused as stale.
-    pub(super) fn distrust_calls(&self, distrust: bool) {
-        self.state.borrow_mut().distrusts_calls = distrust;
+    pub(super) fn refuse_calls(&self, refuse: bool) {
+        self.state.borrow_mut().refuses_calls = refuse;
     }
 
     pub(super) fn report(&self, counters: &mut Counters) {
         let state = self.state.borrow();
-        let (tally, inboxes) = (&state.tally, state.members.values().map(|member| member.inbox.losses));
-        let losses = || inboxes.clone().chain([tally.of_former_ports]);
-        counters.count("messages", tally.messages);
+        let (stats, inboxes) = (&state.stats, state.members.values().map(|member| member.inbox.losses));
+        let losses = || inboxes.clone().chain([stats.of_former_ports]);
+        counters.count("messages", stats.messages);
         counters.count("merged", losses().map(|losses| losses.merged).sum());
-        counters.count("calls", tally.calls);
-        counters.count("calls_without_route", tally.no_route);
-        counters.count("calls_refused", tally.refused);
-        counters.count("calls_timed_out", tally.timeouts);
+        counters.count("calls", stats.calls);
+        counters.count("calls_without_route", stats.no_route);
+        counters.count("calls_refused", stats.refused);
+        counters.count("calls_timed_out", stats.timeouts);
         counters.gauge("retained_topics", state.retained.len() as u64);
         counters.dropped("slow_reader", losses().map(|losses| losses.dropped).sum());
-        counters.dropped("topic_too_long", tally.topic_too_long);
-        counters.dropped("retained_store_full", tally.store_full);
-        counters.dropped("late_reply", tally.late_replies);
+        counters.dropped("topic_too_long", stats.topic_too_long);
+        counters.dropped("retained_store_full", stats.store_full);
+        counters.dropped("late_reply", stats.late_replies);
     }
 }
 
 #[derive(Default)]
 struct Member {
-    doorbell: Doorbell,
+    wake_flag: WakeFlag,
     inbox: Inbox,
     calls: VecDeque<Call>,
     replies: VecDeque<(CallId, Answer)>,
@@ -128,7 +128,7 @@ struct Member {
 }
 
 #[derive(Default)]
-struct Tally {
+struct Stats {
     messages: u64,
     calls: u64,
     no_route: u64,
@@ -148,16 +148,16 @@ struct State {
     routes: Trie,
     retained: Retained,
     calls: Calls,
-    distrusts_calls: bool,
-    tally: Tally,
+    refuses_calls: bool,
+    stats: Stats,
     /// Kept between messages to save an allocation.
     readers: Vec<PortId>,
 }
 
 impl State {
-    fn join(&mut self, doorbell: Doorbell) -> PortId {
+    fn join(&mut self, wake_flag: WakeFlag) -> PortId {
         self.ports_made += 1;
-        self.members.insert(PortId(self.ports_made), Member { doorbell, ..Member::default() });
+        self.members.insert(PortId(self.ports_made), Member { wake_flag, ..Member::default() });
         PortId(self.ports_made)
     }
 
@@ -165,8 +165,8 @@ impl State {
         let Some(member) = self.members.remove(&port) else { return };
         member.subscribed.iter().for_each(|pattern| self.subscriptions.remove(pattern, port));
         member.served.iter().for_each(|pattern| self.routes.remove(pattern, port));
-        self.tally.of_former_ports.dropped += member.inbox.losses.dropped;
-        self.tally.of_former_ports.merged += member.inbox.losses.merged;
+        self.stats.of_former_ports.dropped += member.inbox.losses.dropped;
+        self.stats.of_former_ports.merged += member.inbox.losses.merged;
         for call in self.calls.served_by(port) {
             self.finish(call, Err(CallError::failed("offline: the call's server has gone")));
         }
@@ -177,30 +177,30 @@ impl State {
     }
 
     /// The member at `port`, told that something is about to arrive.
-    fn ring(&mut self, port: PortId) -> &mut Member {
+    fn wake(&mut self, port: PortId) -> &mut Member {
         let member = self.member(port);
-        member.doorbell.set(true);
+        member.wake_flag.set(true);
         member
     }
 
     fn send(&mut self, origin: PortId, message: &Message) {
         if !message.topic.is_within_limits() {
-            self.tally.topic_too_long += 1;
+            self.stats.topic_too_long += 1;
             return;
         }
-        self.tally.messages += 1;
+        self.stats.messages += 1;
         match message.kind {
             Kind::Plain | Kind::Replayed => {}
             Kind::Removed => self.retained.remove(&message.topic),
             Kind::Retained => {
                 let kept = self.retained.set(&message.topic, origin, message.payload.clone());
-                self.tally.store_full += u64::from(!kept);
+                self.stats.store_full += u64::from(!kept);
             }
         }
         let mut readers = std::mem::take(&mut self.readers);
         self.subscriptions.collect(&message.topic, origin, &mut readers);
         for reader in &readers {
-            self.ring(*reader).inbox.push(message.clone());
+            self.wake(*reader).inbox.push(message.clone());
         }
         self.readers = readers;
     }
@@ -208,7 +208,7 @@ impl State {
     fn replay(&mut self, port: PortId, pattern: &Pattern) {
         let Some(member) = self.members.get_mut(&port) else { return };
         for (topic, payload) in self.retained.matching(pattern, port) {
-            member.doorbell.set(true);
+            member.wake_flag.set(true);
             member.inbox.push(Message {
                 topic: topic.clone(),
                 payload: payload.clone(),
@@ -219,18 +219,18 @@ impl State {
 
     fn call(&mut self, caller: PortId, topic: &Topic, payload: Payload, deadline: Instant) -> CallId {
         let id = self.calls.new_id();
-        self.tally.calls += 1;
+        self.stats.calls += 1;
         match self.admit(caller, topic, &payload) {
             Ok(server) => {
                 self.member(caller).calls_in_flight += 1;
                 self.member(server).calls_to_answer += 1;
                 self.calls.insert(id, Pending { caller, server, deadline });
-                self.ring(server).calls.push_back(Call { id, topic: topic.clone(), payload, deadline });
+                self.wake(server).calls.push_back(Call { id, topic: topic.clone(), payload, deadline });
             }
             Err(error) => {
-                let tally = &mut self.tally;
-                *(if error == CallError::NoRoute { &mut tally.no_route } else { &mut tally.refused }) += 1;
-                self.ring(caller).replies.push_back((id, Err(error)));
+                let stats = &mut self.stats;
+                *(if error == CallError::NoRoute { &mut stats.no_route } else { &mut stats.refused }) += 1;
+                self.wake(caller).replies.push_back((id, Err(error)));
             }
         }
         id
@@ -240,7 +240,7 @@ impl State {
     fn admit(&mut self, caller: PortId, topic: &Topic, payload: &Payload) -> Result<PortId, CallError> {
         let server = self.routes.closest(topic, caller).filter(|_| topic.is_within_limits());
         let server = server.ok_or(CallError::NoRoute)?;
-        if self.distrusts_calls {
+        if self.refuses_calls {
             return Err(CallError::Stale);
         }
         if payload.estimated_size() > MAX_CALL_BYTES {
@@ -260,7 +260,7 @@ impl State {
         if self.calls.get(call).is_some_and(|call| call.server == server) {
             self.finish(call, answer);
         } else {
-            self.tally.late_replies += 1;
+            self.stats.late_replies += 1;
         }
     }
 
@@ -271,7 +271,7 @@ impl State {
             server.calls.retain(|waiting| waiting.id != id);
         }
         if self.members.contains_key(&call.caller) {
-            let caller = self.ring(call.caller);
+            let caller = self.wake(call.caller);
             caller.calls_in_flight -= 1;
             caller.replies.push_back((id, answer));
         }

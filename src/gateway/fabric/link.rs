@@ -11,7 +11,7 @@ use mio::net::UnixStream;
 use serialport::{ClearBuffer, SerialPort, TTYPort};
 
 use super::pipe::{Pace, Pipe};
-use super::session::{Session, Settings};
+use super::session::{FabricSession, Settings};
 use crate::base::{Task, clock};
 use crate::gateway::bus::{Backlog, Topic};
 use crate::gateway::io::{PolledStream, listen};
@@ -39,7 +39,7 @@ pub(crate) struct Link {
     listener: Option<Listener>,
     poller: Poller,
     transport: Transport,
-    session: Session,
+    session: FabricSession,
     refused_connections: u64,
 }
 
@@ -66,7 +66,7 @@ impl Link {
             listener,
             poller: setup.poller.clone(),
             transport: Transport::Absent(Some(setup.now)),
-            session: Session::new(Rc::new(settings), port, Some(status), setup.now),
+            session: FabricSession::new(Rc::new(settings), port, Some(status), setup.now),
             refused_connections: 0,
         })
     }
@@ -157,7 +157,7 @@ impl Edge for Link {
     fn report(&self, counters: &mut Counters) {
         counters.gauge("ready", self.session.is_ready().into());
         counters.count("connections_refused", self.refused_connections);
-        self.session.tally().report(counters);
+        self.session.stats().report(counters);
     }
 }
 

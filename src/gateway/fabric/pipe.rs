@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::session::Session;
+use super::session::FabricSession;
 use crate::base::clock;
 use crate::gateway::Ready;
 use crate::gateway::io::PolledStream;
@@ -69,20 +69,20 @@ impl Pipe {
     }
 
     /// Whether input is still being read, which may yet prove to be the end of the stream.
-    pub(super) fn has_unread(&self, session: &Session) -> bool {
+    pub(super) fn has_unread(&self, session: &FabricSession) -> bool {
         !self.has_input_ended
             && self.stream.is_readable()
             && (session.wants_input() || self.stream.is_broken())
     }
 
     /// Whether a client has said all that it will, and has been answered or has gone.
-    pub(super) fn is_finished(&self, session: &Session) -> bool {
+    pub(super) fn is_finished(&self, session: &FabricSession) -> bool {
         let is_answered = || self.output.is_empty() && !session.has_output() && !session.owes_replies();
         self.has_input_ended && (is_answered() || self.stream.is_closed())
     }
 
     /// Reads once and writes once.
-    pub(super) fn turn(&mut self, session: &mut Session, now: Instant) -> io::Result<()> {
+    pub(super) fn turn(&mut self, session: &mut FabricSession, now: Instant) -> io::Result<()> {
         self.last_turn = now;
         if self.has_unread(session) {
             session.input_delay = self.held_since.map_or(Duration::ZERO, |since| now - since);
@@ -115,7 +115,7 @@ impl Pipe {
         Ok(())
     }
 
-    pub(super) fn next_wake(&self, session: &Session) -> Option<Instant> {
+    pub(super) fn next_wake(&self, session: &FabricSession) -> Option<Instant> {
         let can_read = self.has_unread(session);
         let can_write = self.output.is_empty() && session.has_output();
         let room = self.pace.as_ref().map_or(self.last_turn, Pace::next_room);
@@ -139,7 +139,7 @@ mod tests {
         let (bus, start) = (TopicBus::default(), Instant::now());
         let (server, (ours, mut peer)) = (bus.port(), mio::net::UnixStream::pair().unwrap());
         server.serve(&"a".parse().unwrap());
-        let mut session = Session::new(socket::settings().into(), bus.port(), None, start);
+        let mut session = FabricSession::new(socket::settings().into(), bus.port(), None, start);
         let poller = Poller::new(mio::Poll::new().unwrap().registry().try_clone().unwrap().into(), 0);
         let mut pipe = Pipe::new(PolledStream::new(Stream::unix(ours), &poller, 0).unwrap(), None, start);
         session.open(start);

@@ -7,7 +7,7 @@ use std::time::Instant;
 use slab::Slab;
 
 use super::pipe::Pipe;
-use super::session::{Rule, Session, Settings, Tally};
+use super::session::{FabricSession, Rule, Settings, Stats};
 use crate::base::{Throttle, clock};
 use crate::gateway::bus::TopicBus;
 use crate::gateway::io::{PolledStream, listen};
@@ -39,7 +39,7 @@ impl SocketConfig {
             poller: setup.poller.clone(),
             settings: Rc::new(settings()),
             clients: Slab::new(),
-            of_former_clients: Tally::default(),
+            of_former_clients: Stats::default(),
             refused_connections: 0,
             warnings: Throttle::default(),
         })
@@ -65,8 +65,8 @@ pub(crate) struct Socket {
     bus: TopicBus,
     poller: Poller,
     settings: Rc<Settings>,
-    clients: Slab<(Pipe, Session)>,
-    of_former_clients: Tally,
+    clients: Slab<(Pipe, FabricSession)>,
+    of_former_clients: Stats,
     refused_connections: u64,
     warnings: Throttle,
 }
@@ -77,7 +77,7 @@ impl Socket {
             return Err(std::io::Error::other(format!("there are {MAX_CLIENTS} already")));
         }
         let stream = PolledStream::new(stream, &self.poller, self.clients.vacant_key())?;
-        let mut session = Session::new(self.settings.clone(), self.bus.port(), None, now);
+        let mut session = FabricSession::new(self.settings.clone(), self.bus.port(), None, now);
         session.open(now);
         self.clients.insert((Pipe::new(stream, None, now), session));
         Ok(())
@@ -100,7 +100,7 @@ impl Edge for Socket {
             let stays =
                 pipe.turn(session, now).is_ok() && session.failure().is_none() && !pipe.is_finished(session);
             if !stays {
-                self.of_former_clients = self.of_former_clients.plus(session.tally());
+                self.of_former_clients = self.of_former_clients.plus(session.stats());
             }
             stays
         });
@@ -114,7 +114,7 @@ impl Edge for Socket {
     fn report(&self, counters: &mut Counters) {
         counters.gauge("clients", self.clients.len() as u64);
         counters.count("connections_refused", self.refused_connections);
-        let tallies = self.clients.iter().map(|(_, (_, session))| session.tally());
-        tallies.fold(self.of_former_clients, Tally::plus).report(counters);
+        let stats = self.clients.iter().map(|(_, (_, session))| session.stats());
+        stats.fold(self.of_former_clients, Stats::plus).report(counters);
     }
 }

@@ -12,7 +12,8 @@ const SUPPLY_BAR: f32 = 60.0;
 const FLOW: f32 = 0.2;
 const SLOW_PERIOD: Duration = Duration::from_secs(1);
 /// Any numbers would do: the protocol defines neither hash.
-const HASHES: (u32, u32) = (1, 0x0001_0500);
+const FIRMWARE_HASH: u32 = 1;
+const PROTOCOL_HASH: u32 = 0x0001_0500;
 
 pub(crate) struct Tank {
     node: Node,
@@ -31,7 +32,7 @@ impl Tank {
         now: Instant,
     ) -> Result<Self, Error> {
         let definition = Definition::new(&format!("tank{id}"))
-            .hashes(HASHES.0, HASHES.1)
+            .hashes(FIRMWARE_HASH, PROTOCOL_HASH)
             .safe_after(safe_after)
             .telemetry("pressure", Value::F32(AMBIENT_BAR), period)
             .telemetry("sample", Value::U32(0), period)

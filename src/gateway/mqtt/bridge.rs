@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::catch_up::CatchUp;
 use super::settings::Settings;
-use super::wire::{Heard, Wire};
+use super::wire::{Incoming, Wire};
 use crate::base::{Printable, Throttle};
 use crate::gateway::Counters;
 use crate::gateway::bus::{CallError, Kind, Payload, Port, Topic, TopicBus};
@@ -25,7 +25,7 @@ const BATCH_BYTES: usize = 64 << 10;
 const MAX_OUTPUT_BYTES: usize = 4 << 20;
 
 #[derive(Default)]
-struct Tally {
+struct Stats {
     connections: u64,
     exported: u64,
     imported: u64,
@@ -50,14 +50,14 @@ pub(super) struct Bridge {
     catch_up: Option<CatchUp>,
     export: Export,
     requests: Requests,
-    tally: Tally,
+    stats: Stats,
     warnings: Throttle,
 }
 
 impl Bridge {
     pub(super) fn new(settings: Settings, bus: &TopicBus) -> Self {
         let (port, status_port) = (bus.port(), bus.port());
-        let (export, requests, tally, warnings) = Default::default();
+        let (export, requests, stats, warnings) = Default::default();
         let mut bridge = Self {
             settings,
             port,
@@ -67,7 +67,7 @@ impl Bridge {
             catch_up: None,
             export,
             requests,
-            tally,
+            stats,
             warnings,
         };
         bridge.close("not connected yet");
@@ -84,7 +84,7 @@ impl Bridge {
 
     /// The transport has gone, or cannot be had.
     pub(super) fn close(&mut self, reason: &str) {
-        self.tally.unconfirmed += self.wire.take().map_or(0, |wire| wire.unconfirmed());
+        self.stats.unconfirmed += self.wire.take().map_or(0, |wire| wire.unconfirmed());
         self.is_connected = false;
         self.export.pause(&self.port);
         self.announce(json!({"state": "down", "reason": reason}));
@@ -100,16 +100,16 @@ impl Bridge {
 
     /// After an error from this or from `tick`, the transport must be closed.
     pub(super) fn receive(&mut self, mut bytes: &[u8], now: Instant) -> Result<(), String> {
-        while let Some(heard) = self.wire.as_mut().and_then(|wire| wire.receive(&mut bytes, now)) {
-            match heard {
-                Heard::Accepted => self.begin(now)?,
-                Heard::Subscribed(refusals) => self.complete(&refusals),
-                Heard::Status => self.catch_up = None,
-                Heard::Message(message) => {
+        while let Some(incoming) = self.wire.as_mut().and_then(|wire| wire.receive(&mut bytes, now)) {
+            match incoming {
+                Incoming::Accepted => self.begin(now)?,
+                Incoming::Subscribed(refusals) => self.complete(&refusals),
+                Incoming::Status => self.catch_up = None,
+                Incoming::Message(message) => {
                     self.import(message.topic_name(), message.payload().as_slice(), message.retain(), now);
                 }
-                Heard::Pong => self.export.handle_pong(),
-                Heard::Failure(reason) => return Err(reason),
+                Incoming::Pong => self.export.handle_pong(),
+                Incoming::Failure(reason) => return Err(reason),
             }
         }
         Ok(())
@@ -118,13 +118,13 @@ impl Bridge {
     /// Runs the keep-alive, and takes replies and a batch of exports from the bus.
     pub(super) fn tick(&mut self, now: Instant) -> Result<(), String> {
         while let Some((topic, json)) = self.requests.next_reply(&self.port) {
-            self.tally.reply_lost += u64::from(!self.is_connected);
+            self.stats.reply_lost += u64::from(!self.is_connected);
             self.publish(&topic, json.as_bytes(), false, now);
         }
         while self.has_room()
             && let Some(message) = self.export.next(&self.port)
         {
-            self.tally.exported += 1;
+            self.stats.exported += 1;
             self.publish(&message.topic, message.payload.as_bytes(), message.kind != Kind::Plain, now);
         }
         let is_alive = self.wire.as_mut().is_none_or(|wire| wire.tick(now));
@@ -144,27 +144,27 @@ impl Bridge {
         self.wire.as_mut().map(|wire| &mut wire.output)
     }
 
-    pub(super) fn say_goodbye(&mut self) {
+    pub(super) fn disconnect(&mut self) {
         // Hanging up without it has the same effect.
         let _ = self.wire.as_mut().map(Wire::disconnect);
     }
 
     pub(super) fn report(&self, counters: &mut Counters) {
-        let (tally, losses) = (&self.tally, self.port.losses());
+        let (stats, losses) = (&self.stats, self.port.losses());
         counters.gauge("connected", self.is_connected.into());
-        counters.count("connections", tally.connections);
-        counters.count("exported", tally.exported);
-        counters.count("imported", tally.imported);
-        counters.count("calls", tally.calls);
-        counters.count("imports_refused", tally.imports_refused);
+        counters.count("connections", stats.connections);
+        counters.count("exported", stats.exported);
+        counters.count("imported", stats.imported);
+        counters.count("calls", stats.calls);
+        counters.count("imports_refused", stats.imports_refused);
         counters.count("merged", losses.merged);
         counters.dropped("slow_broker", losses.dropped);
-        counters.dropped("disconnected", self.export.abandoned + tally.reply_lost);
-        counters.dropped("unconfirmed", tally.unconfirmed);
-        counters.dropped("bad_topic", tally.bad_topic);
-        counters.dropped("retained_call", tally.retained_call);
-        counters.dropped("stale_call", tally.stale_call);
-        counters.dropped("unsendable", tally.unsendable);
+        counters.dropped("disconnected", self.export.abandoned + stats.reply_lost);
+        counters.dropped("unconfirmed", stats.unconfirmed);
+        counters.dropped("bad_topic", stats.bad_topic);
+        counters.dropped("retained_call", stats.retained_call);
+        counters.dropped("stale_call", stats.stale_call);
+        counters.dropped("unsendable", stats.unsendable);
     }
 
     fn has_room(&self) -> bool {
@@ -173,7 +173,7 @@ impl Bridge {
 
     fn begin(&mut self, now: Instant) -> Result<(), String> {
         self.is_connected = true;
-        self.tally.connections += 1;
+        self.stats.connections += 1;
         if let Some(wire) = self.wire.as_mut().filter(|_| !self.settings.import.is_empty()) {
             let filters =
                 self.settings.import.iter().map(|pattern| self.settings.on_broker(pattern.as_str()));
@@ -202,7 +202,7 @@ impl Bridge {
     fn complete(&mut self, refusals: &[Option<String>]) {
         for (pattern, reason) in self.settings.import.iter().zip(refusals) {
             if let Some(reason) = reason {
-                self.tally.imports_refused += 1;
+                self.stats.imports_refused += 1;
                 log::warn!(
                     "mqtt: the broker refuses the import {pattern} ({reason}); check its access rules"
                 );
@@ -215,26 +215,26 @@ impl Bridge {
     fn import(&mut self, name: &str, payload: &[u8], retained: bool, now: Instant) {
         let topic = name.strip_prefix(&self.settings.prefix).and_then(|name| name.parse::<Topic>().ok());
         let Some(topic) = topic.filter(|topic| self.settings.imports(topic)) else {
-            self.tally.bad_topic += 1;
+            self.stats.bad_topic += 1;
             let name = format!("{name:.200}");
             return self
                 .warnings
                 .warn(now, format_args!("mqtt: {} is not a topic to import", Printable(&name)));
         };
         match (Requests::is_call(&self.port, &topic), retained) {
-            (true, true) => self.tally.retained_call += 1,
+            (true, true) => self.stats.retained_call += 1,
             (true, false) if self.wire.as_ref().is_some_and(|wire| wire.is_lagging(now)) => {
-                self.tally.stale_call += 1;
+                self.stats.stale_call += 1;
                 let (topic, json) = Requests::reply(&topic, Err(CallError::Stale));
                 self.publish(&topic, json.as_bytes(), false, now);
             }
             (true, false) => {
-                self.tally.calls += 1;
+                self.stats.calls += 1;
                 self.requests.call(&self.port, &topic, payload, now);
             }
             (false, true) => self.import_value(&topic, payload, now),
             (false, false) => {
-                self.tally.imported += 1;
+                self.stats.imported += 1;
                 self.port.publish(&topic, Payload::bytes(payload));
             }
         }
@@ -249,8 +249,8 @@ impl Bridge {
         if *topic == self.settings.status || self.catch_up.as_mut().is_some_and(is_outdated) {
             return;
         }
-        self.export.disown(topic);
-        self.tally.imported += 1;
+        self.export.forget(topic);
+        self.stats.imported += 1;
         if payload.is_empty() {
             self.port.unretain(topic)
         } else {
@@ -261,7 +261,7 @@ impl Bridge {
     fn publish(&mut self, topic: &Topic, payload: &[u8], retain: bool, now: Instant) {
         let Some(wire) = self.wire.as_mut().filter(|_| self.is_connected) else { return };
         if let Err(error) = wire.publish(&self.settings.on_broker(topic.as_str()), payload, retain) {
-            self.tally.unsendable += 1;
+            self.stats.unsendable += 1;
             self.warnings.warn(now, format_args!("mqtt: cannot publish {topic} ({error:?})"));
         }
     }

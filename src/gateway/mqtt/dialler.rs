@@ -146,7 +146,7 @@ impl Edge for Dialler {
 
     fn stop(&mut self, now: Instant) {
         let _ = self.bridge.tick(now);
-        self.bridge.say_goodbye();
+        self.bridge.disconnect();
         self.flush();
     }
 }

@@ -22,7 +22,7 @@ const PING_FOR_CALLS: Duration = Duration::from_secs(2);
 const MAX_UNANSWERED_PINGS: usize = 1024;
 const NO_RETAIN: &str = "the broker keeps no retained messages, which the gateway needs; in Mosquitto, set `retain_available true`";
 
-pub(super) enum Heard {
+pub(super) enum Incoming {
     Accepted,
     /// For each filter in order, the reason if it was refused.
     Subscribed(Vec<Option<String>>),
@@ -111,28 +111,28 @@ impl Wire {
     }
 
     /// Takes bytes from `input` until something worth telling has been heard.
-    pub(super) fn receive(&mut self, input: &mut &[u8], now: Instant) -> Option<Heard> {
+    pub(super) fn receive(&mut self, input: &mut &[u8], now: Instant) -> Option<Incoming> {
         while !input.is_empty() {
             let mut cursor = Cursor::new(*input);
             let events = self.connection.recv(&mut cursor);
             *input = input.get(cursor.position() as usize..).unwrap_or_default();
-            let heard = match self.apply(events) {
+            let incoming = match self.apply(events) {
                 Ok(packet) => packet.and_then(|packet| self.interpret(packet, now)),
                 Err(error) => {
-                    Some(Heard::Failure(format!("the other end does not speak MQTT 5 ({error:?})")))
+                    Some(Incoming::Failure(format!("the other end does not speak MQTT 5 ({error:?})")))
                 }
             };
             if self.next_ping.is_some() {
                 self.give_up = now + self.keep_alive * 3 / 2;
             }
-            if heard.is_some() {
-                return heard;
+            if incoming.is_some() {
+                return incoming;
             }
         }
         None
     }
 
-    fn interpret(&mut self, packet: Packet, now: Instant) -> Option<Heard> {
+    fn interpret(&mut self, packet: Packet, now: Instant) -> Option<Incoming> {
         Some(match packet {
             Packet::V5_0Connack(connack) if connack.reason_code() == ConnectReasonCode::Success => {
                 self.next_ping = Some(now + self.keep_alive / 2);
@@ -140,9 +140,9 @@ impl Wire {
                 self.confirmed.time = now;
                 let is_denial = |it: &Property| matches!(it, Property::SubscriptionIdentifierAvailable(it) if it.val() == 0);
                 self.has_subscription_identifiers = !connack.props.iter().any(is_denial);
-                Heard::Accepted
+                Incoming::Accepted
             }
-            Packet::V5_0Connack(connack) => Heard::Failure(explain_refusal(connack.reason_code())),
+            Packet::V5_0Connack(connack) => Incoming::Failure(explain_refusal(connack.reason_code())),
             Packet::V5_0Suback(suback)
                 if self.status.as_ref().is_some_and(|it| it.packet_id == suback.packet_id()) =>
             {
@@ -150,19 +150,19 @@ impl Wire {
             }
             Packet::V5_0Suback(suback) => {
                 let codes = suback.reason_codes().into_iter();
-                Heard::Subscribed(codes.map(|code| code.is_failure().then(|| code.to_string())).collect())
+                Incoming::Subscribed(codes.map(|code| code.is_failure().then(|| code.to_string())).collect())
             }
             Packet::V5_0Pingresp(_) => {
                 self.confirmed = self.unanswered_pings.pop_front()?;
-                Heard::Pong
+                Incoming::Pong
             }
             Packet::V5_0Publish(publish)
                 if self.status.as_ref().is_some_and(|it| it.has_brought(&publish)) =>
             {
-                Heard::Status
+                Incoming::Status
             }
-            Packet::V5_0Publish(publish) => Heard::Message(publish),
-            Packet::V5_0Disconnect(disconnect) => Heard::Failure(match disconnect.reason_code() {
+            Packet::V5_0Publish(publish) => Incoming::Message(publish),
+            Packet::V5_0Disconnect(disconnect) => Incoming::Failure(match disconnect.reason_code() {
                 Some(DisconnectReasonCode::SessionTakenOver) => {
                     "another client has our id; set `client_id`".to_owned()
                 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::event::{Event, MAX_VALUE_BYTES};
-use super::manager::{self, Book, ClientId, Manager, Notice};
+use super::manager::{self, AddressBook, ClientId, Manager, Notice};
 use super::server::{self, Report, Server};
 use super::{ChannelUse, Node, Udid};
 use crate::can::{Frame, Timestamp};
@@ -24,12 +24,12 @@ pub(super) struct Testbed {
 
 impl Testbed {
     pub(super) fn new(node_count: u8) -> Self {
-        let mut bed = Self::with(SETTINGS, Book::default(), Instant::now());
+        let mut bed = Self::with(SETTINGS, AddressBook::default(), Instant::now());
         (1..=node_count).for_each(|number| bed.power_up(number));
         bed
     }
 
-    pub(super) fn with(settings: manager::Settings, book: Book, now: Instant) -> Self {
+    pub(super) fn with(settings: manager::Settings, book: AddressBook, now: Instant) -> Self {
         let mut manager = Manager::new(settings, book);
         manager.bus_found(now);
         let started_at = "2026-12-20T00:16:17Z".to_owned();
@@ -108,10 +108,10 @@ impl Testbed {
     /// Writes to the server, and gives all that it has for the client by the time that the bus is quiet.
     pub(super) fn exchange(&mut self, client: ClientId, bytes: &[u8]) -> Vec<u8> {
         if !bytes.is_empty() {
-            self.server.session(client).unwrap().receive(bytes);
+            self.server.client_state(client).unwrap().receive(bytes);
         }
         self.settle();
-        self.server.session(client).unwrap().output().drain(..).collect()
+        self.server.client_state(client).unwrap().output().drain(..).collect()
     }
 
     pub(super) fn ask(&mut self, client: ClientId, request: &Event) -> Vec<Event> {
@@ -123,7 +123,7 @@ impl Testbed {
     }
 
     pub(super) fn is_closed(&mut self, client: ClientId) -> bool {
-        self.server.session(client).unwrap().is_finished()
+        self.server.client_state(client).unwrap().is_finished()
     }
 }
 

@@ -4,7 +4,7 @@
 
 mod routing;
 mod settings;
-mod tally;
+mod stats;
 #[cfg(test)]
 mod tests;
 
@@ -14,7 +14,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 pub(super) use settings::{Liveness, Rule, Settings};
-pub(super) use tally::Tally;
+pub(super) use stats::Stats;
 
 use super::framer::{Framer, Oversize};
 use super::line::{Greeting, Line, LineError, VERSION, Wants};
@@ -25,7 +25,7 @@ use crate::gateway::export::Export;
 const BAD_FRAME_LIMIT: usize = 5;
 const BAD_FRAME_WINDOW: Duration = Duration::from_secs(30);
 /// The pause between the end of a session and the next `hello`.
-const REST: Duration = Duration::from_secs(1);
+const RESTART_DELAY: Duration = Duration::from_secs(1);
 /// The next `hello` after this many comes with a warning.
 const HELLOS_BEFORE_WARNING: u32 = 2;
 /// With this many urgent lines unsent, the peer is not heard until it reads.
@@ -43,7 +43,7 @@ enum State {
     },
 }
 
-pub(super) struct Session {
+pub(super) struct FabricSession {
     settings: Rc<Settings>,
     port: Port,
     /// Where the link's state is retained, through a port of its own so that the link can export it.
@@ -57,7 +57,7 @@ pub(super) struct Session {
     /// How long the bytes now being received may have waited unread.
     pub(super) input_delay: Duration,
 
-    born: Instant,
+    started: Instant,
     next_hello: Option<Instant>,
     unanswered_hellos: u32,
     last_heard: Instant,
@@ -79,11 +79,11 @@ pub(super) struct Session {
     /// Left to `tick`, so that a burst of greetings costs one replay.
     replay_due: bool,
 
-    tally: Tally,
+    stats: Stats,
     warnings: Throttle,
 }
 
-impl Session {
+impl FabricSession {
     /// A session that is down until `open`.
     pub(super) fn new(
         settings: Rc<Settings>,
@@ -102,7 +102,7 @@ impl Session {
             stranger: false,
             bad_frames: VecDeque::new(),
             input_delay: Duration::ZERO,
-            born: now,
+            started: now,
             next_hello: None,
             unanswered_hellos: 0,
             last_heard: now,
@@ -116,7 +116,7 @@ impl Session {
             exported: VecDeque::new(),
             wants: None,
             replay_due: false,
-            tally: Tally::default(),
+            stats: Stats::default(),
             warnings: Throttle::default(),
         };
         session.announce();
@@ -217,18 +217,18 @@ impl Session {
             self.urgent.pop_front().or_else(|| self.next_call(now)).or_else(|| self.next_export(now))
         }?;
         self.last_sent = now;
-        self.tally.lines_out += 1;
+        self.stats.lines_out += 1;
         Some(line)
     }
 
-    pub(super) fn tally(&self) -> Tally {
+    pub(super) fn stats(&self) -> Stats {
         let losses = self.port.losses();
-        let session_ended = self.tally.session_ended + self.export.abandoned;
-        Tally { slow_link: losses.dropped, merged: losses.merged, session_ended, ..self.tally }
+        let session_ended = self.stats.session_ended + self.export.abandoned;
+        Stats { slow_link: losses.dropped, merged: losses.merged, session_ended, ..self.stats }
     }
 
     fn handle(&mut self, line: Line, now: Instant) {
-        self.tally.lines_in += 1;
+        self.stats.lines_in += 1;
         self.last_heard = now;
         match line {
             Line::Hello { from, peer, wants } => self.handle_hello(from, peer.as_deref(), wants, now),
@@ -264,8 +264,8 @@ impl Session {
     }
 
     fn handle_hello(&mut self, from: Greeting, to: Option<&str>, wants: Option<Wants>, now: Instant) {
-        if let Some(objection) = self.objection(&from, to) {
-            return self.refuse(&objection, now);
+        if let Some(problem) = self.check_greeting(&from, to) {
+            return self.refuse(&problem, now);
         }
         self.wants = wants.filter(|_| self.is_for_client());
         // Even with the old `sid`: some peers use the same one after a restart.
@@ -276,8 +276,8 @@ impl Session {
 
     fn handle_ack(&mut self, from: Greeting, ok: bool, now: Instant) {
         let refusal = (!ok).then(|| "the peer refused the handshake".to_owned());
-        if let Some(objection) = self.objection(&from, None).or(refusal) {
-            return self.refuse(&objection, now);
+        if let Some(problem) = self.check_greeting(&from, None).or(refusal) {
+            return self.refuse(&problem, now);
         }
         if !matches!(&self.state, State::Ready { peer_sid } if *peer_sid == from.sid) {
             self.establish(from.sid);
@@ -285,7 +285,7 @@ impl Session {
         }
     }
 
-    fn objection(&self, from: &Greeting, to: Option<&str>) -> Option<String> {
+    fn check_greeting(&self, from: &Greeting, to: Option<&str>) -> Option<String> {
         let Settings { node, peer, .. } = &*self.settings;
         if from.proto != VERSION {
             return Some(format!("the peer speaks version {}, and only {VERSION} is supported", from.proto));
@@ -298,12 +298,12 @@ impl Session {
     }
 
     /// Another device may have been plugged in, and must not get the calls meant for ours.
-    fn refuse(&mut self, objection: &str, now: Instant) {
+    fn refuse(&mut self, problem: &str, now: Instant) {
         self.stranger = true;
         if self.is_ready() {
-            self.end(objection, now);
+            self.end(problem, now);
         }
-        self.bad_frame(format_args!("{objection}"), now);
+        self.bad_frame(format_args!("{problem}"), now);
     }
 
     /// A heartbeat with another `sid` shows a restart whose `hello` was lost.
@@ -321,7 +321,7 @@ impl Session {
             if self.is_ready() {
                 self.abandon_calls("session_replaced: the peer has restarted");
             }
-            self.tally.sessions += 1;
+            self.stats.sessions += 1;
             self.enter(state);
         }
         (self.stranger, self.next_hello, self.unanswered_hellos) = (false, None, 0);
@@ -331,11 +331,12 @@ impl Session {
 
     fn end(&mut self, reason: &str, now: Instant) {
         self.abandon_calls("link_down: the session with the peer has ended");
-        self.tally.session_ended += self.exported.drain(..).count() as u64;
+        self.stats.session_ended += self.exported.drain(..).count() as u64;
         self.export.pause(&self.port);
         self.bad_frames.clear();
         self.sid = new_sid();
-        self.next_hello = self.settings.liveness.map(|liveness| now + REST.min(liveness.hello_retry));
+        self.next_hello =
+            self.settings.liveness.map(|liveness| now + RESTART_DELAY.min(liveness.hello_retry));
         if self.status.is_some() && self.failure() != Some(reason) {
             self.warn(format_args!("down: {reason}"), now);
         }
@@ -347,7 +348,7 @@ impl Session {
             self.send_reply(id.clone(), Err(CallError::failed(error)));
         }
         if *error == LineError::UnknownType {
-            self.tally.unknown_type += 1;
+            self.stats.unknown_type += 1;
             self.warn(format_args!("{error}"), now);
         } else {
             self.bad_frame(format_args!("{error}"), now);
@@ -355,7 +356,7 @@ impl Session {
     }
 
     fn bad_frame(&mut self, fault: fmt::Arguments<'_>, now: Instant) {
-        self.tally.bad_frame += 1;
+        self.stats.bad_frame += 1;
         self.warn(fault, now);
         self.bad_frames.retain(|when| now < *when + BAD_FRAME_WINDOW);
         self.bad_frames.push_back(now);
@@ -386,7 +387,7 @@ impl Session {
     }
 
     fn ts(&self, now: Instant) -> i64 {
-        now.saturating_duration_since(self.born).as_secs() as i64
+        now.saturating_duration_since(self.started).as_secs() as i64
     }
 
     fn greeting(&self) -> Greeting {

@@ -2,23 +2,23 @@
 
 use std::time::{Duration, Instant};
 
-use super::Session;
+use super::FabricSession;
 use crate::gateway::bus::{Answer, CALL_TIMEOUT, Call, CallError, Kind, Message, Payload, Topic};
 use crate::gateway::fabric::line::{self, Line, Wants};
 
-impl Session {
+impl FabricSession {
     /// The first rule that matches decides. No payload means a removal.
     pub(super) fn import(&mut self, remote: &Topic, payload: Option<Payload>, retain: bool) {
         if self.stranger {
-            self.tally.wrong_peer += 1;
+            self.stats.wrong_peer += 1;
             return;
         }
         let Some(local) = self.settings.import.iter().find_map(|rule| rule.inward(remote)) else {
-            self.tally.not_imported += 1;
+            self.stats.not_imported += 1;
             return log::debug!("fabric {}: no rule imports {remote}", self.settings.name);
         };
         if retain {
-            self.export.disown(&local);
+            self.export.forget(&local);
         }
         match payload {
             Some(payload) if retain => self.port.retain(&local, payload),
@@ -55,7 +55,7 @@ impl Session {
             match self.encode_message(topic, message) {
                 Ok(line) => self.exported.push_back(line),
                 Err(why) => {
-                    self.tally.unsendable += 1;
+                    self.stats.unsendable += 1;
                     self.warn(format_args!("cannot export {}: {why}", message.topic), now);
                 }
             }
@@ -84,7 +84,7 @@ impl Session {
         timeout: Option<Duration>,
         now: Instant,
     ) {
-        self.tally.calls_in += 1;
+        self.stats.calls_in += 1;
         if !self.is_for_client() && !self.is_ready() {
             return self.send_reply(id, Err(CallError::failed("no_session: send hello first")));
         }
@@ -93,7 +93,7 @@ impl Session {
         };
         let left = timeout.unwrap_or(CALL_TIMEOUT).saturating_sub(self.input_delay);
         if left.is_zero() {
-            self.tally.stale_call += 1;
+            self.stats.stale_call += 1;
             return self.send_reply(id, Err(CallError::Stale));
         }
         // A peer that restarts with its old `sid` counts its ids afresh, and must not get an old reply.
@@ -106,7 +106,7 @@ impl Session {
     pub(super) fn handle_reply(&mut self, corr: &str, answer: Answer) {
         match self.calls_out.remove(corr) {
             Some(call) => self.port.reply(call.id, answer),
-            None => self.tally.late_reply += 1,
+            None => self.stats.late_reply += 1,
         }
     }
 
@@ -114,7 +114,7 @@ impl Session {
         while let Some((call, answer)) = self.port.next_reply() {
             match self.calls_in.remove(&call) {
                 Some(id) => self.send_reply(id, answer),
-                None => self.tally.late_reply += 1,
+                None => self.stats.late_reply += 1,
             }
         }
         // The bus answers `timeout` for these.
@@ -134,7 +134,7 @@ impl Session {
         while let Some(call) = self.calls_waiting.pop_front() {
             match self.encode_call(&call, now) {
                 Ok(line) => {
-                    self.tally.calls_out += 1;
+                    self.stats.calls_out += 1;
                     self.calls_out.insert(self.wire_id(&call), call);
                     return Some(line);
                 }
@@ -162,7 +162,7 @@ impl Session {
         let reply = self.fitting(&Line::Reply { corr: corr.clone(), answer });
         match reply.or_else(|| self.fitting(&Line::Reply { corr, answer: Err(self.too_large("reply")) })) {
             Some(line) => self.urgent.push_back(line),
-            None => self.tally.unsendable += 1,
+            None => self.stats.unsendable += 1,
         }
     }
 
@@ -172,7 +172,7 @@ impl Session {
             self.port.reply(call.id, Err(CallError::failed(reason)));
         }
         self.calls_in.clear();
-        self.tally.session_ended += self.urgent.drain(..).count() as u64;
+        self.stats.session_ended += self.urgent.drain(..).count() as u64;
     }
 
     fn fitting(&self, line: &Line) -> Option<String> {

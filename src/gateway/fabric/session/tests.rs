@@ -8,7 +8,7 @@ const SECOND: Duration = Duration::from_secs(1);
 /// A session with the usual timers, the peer's view of it, and another party on its bus.
 struct Bench {
     bus: TopicBus,
-    session: Session,
+    session: FabricSession,
     local: Port,
     now: Instant,
 }
@@ -31,7 +31,8 @@ impl Bench {
             liveness: Some(Liveness { hello_retry: 10 * SECOND, ping: 15 * SECOND, stale: 45 * SECOND }),
         };
         let (bus, now) = (TopicBus::default(), Instant::now());
-        let mut session = Session::new(Rc::new(settings), bus.port(), Some((bus.port(), topic("link"))), now);
+        let mut session =
+            FabricSession::new(Rc::new(settings), bus.port(), Some((bus.port(), topic("link"))), now);
         session.open(now);
         let local = bus.port();
         local.serve(&"served/+".parse().unwrap());
@@ -149,7 +150,7 @@ fn the_first_import_rule_decides_and_every_export_rule_sends() {
     let imported: Vec<_> =
         std::iter::from_fn(|| bench.local.next_message()).map(|message| message.topic).collect();
     assert_eq!(imported, [topic("first/a%2F%23"), topic("peer")]);
-    assert_eq!(bench.session.tally().not_imported, 1);
+    assert_eq!(bench.session.stats().not_imported, 1);
     bench.local.publish(&topic("out/twice"), Payload::json(1));
     let exported: Vec<_> = bench.lines().iter().map(|line| line["topic"].clone()).collect();
     assert_eq!(exported, [json!(["config", "twice"]), json!(["again"])]);
@@ -176,7 +177,7 @@ fn every_hello_replays_and_a_removal_during_a_break_is_not_lost() {
             json!({"t": "pub", "topic": ["config", "kept"], "payload": 1, "retain": true})
         ]
     );
-    assert_eq!(bench.session.tally().session_ended, 1);
+    assert_eq!(bench.session.stats().session_ended, 1);
 }
 
 #[test]
@@ -195,7 +196,7 @@ fn a_new_sid_fails_our_calls_and_drops_replies_in_both_directions() {
         bench.say(json!({"t": "reply", "corr": id, "ok": true}));
         bench.local.reply(theirs.id, Ok(Payload::json(1)));
         assert!(!bench.types().contains(&"reply".into()));
-        assert_eq!((bench.answer(), bench.session.tally().late_reply), (None, 2));
+        assert_eq!((bench.answer(), bench.session.stats().late_reply), (None, 2));
     }
 }
 
@@ -246,7 +247,7 @@ fn our_call_ends_once_and_is_never_sent_late() {
     assert_eq!(bench.types(), [""; 0]);
     bench.say(json!({"t": "reply", "corr": id, "ok": true}));
     assert_eq!([bench.failure(), bench.failure()], ["timeout", "timeout"]);
-    assert_eq!((bench.answer(), bench.session.tally().late_reply), (None, 1));
+    assert_eq!((bench.answer(), bench.session.stats().late_reply), (None, 1));
 
     bench.local.call(&topic("rpc/mcu/a"), Payload::json("x".repeat(512)), bench.now + CALL_TIMEOUT);
     assert!(bench.types().is_empty() && bench.failure().starts_with("too_large"));
@@ -268,8 +269,8 @@ fn the_fifth_bad_frame_within_thirty_seconds_ends_the_session() {
     assert_eq!(bench.state(), "ready");
     bench.say("{");
     assert_eq!(bench.state(), "down");
-    let tally = bench.session.tally();
-    assert_eq!((tally.bad_frame, tally.unknown_type), (9, 1));
+    let stats = bench.session.stats();
+    assert_eq!((stats.bad_frame, stats.unknown_type), (9, 1));
     bench.say(hello("one"));
     assert_eq!(bench.state(), "ready");
 }
@@ -283,7 +284,7 @@ fn another_device_is_not_answered_heard_or_called() {
         bench.say(greeting);
         bench.say(json!({"t": "pub", "topic": ["state", "a"], "retain": true}));
         assert_eq!((bench.types(), bench.state()), (vec![], json!("down")));
-        assert_eq!((bench.local.retained(&topic("first/a")), bench.session.tally().wrong_peer), (None, 1));
+        assert_eq!((bench.local.retained(&topic("first/a")), bench.session.stats().wrong_peer), (None, 1));
     }
 }
 
@@ -311,8 +312,8 @@ fn pongs_replies_and_calls_overtake_a_flood_whose_values_merge() {
     let lines = bench.lines();
     assert_eq!([&lines[0]["t"], &lines[1]["t"], &lines[2]["t"]], ["pong", "reply", "call"]);
     assert_eq!((&lines[0]["ts"], &lines[3]["payload"]), (&json!(7), &json!(999)));
-    let tally = bench.session.tally();
-    assert_eq!((tally.merged, tally.slow_link + lines.len() as u64 - 4, tally.unsendable), (999, 1000, 1));
+    let stats = bench.session.stats();
+    assert_eq!((stats.merged, stats.slow_link + lines.len() as u64 - 4, stats.unsendable), (999, 1000, 1));
 }
 
 #[test]

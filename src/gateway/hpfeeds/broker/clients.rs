@@ -25,7 +25,7 @@ pub(super) enum Stage {
     },
     LoggedIn(Rc<Login>),
     /// It has until the deadline to read why. What it sends is ignored.
-    Dismissed {
+    Expelled {
         deadline: Instant,
     },
 }
@@ -46,13 +46,13 @@ impl Client {
         if let Stage::LoggedIn(login) = &self.stage { Some(login) } else { None }
     }
 
-    pub(super) fn is_dismissed(&self) -> bool {
-        matches!(self.stage, Stage::Dismissed { .. })
+    pub(super) fn is_expelled(&self) -> bool {
+        matches!(self.stage, Stage::Expelled { .. })
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
         match self.stage {
-            Stage::Greeted { deadline } | Stage::Dismissed { deadline } => Some(deadline),
+            Stage::Greeted { deadline } | Stage::Expelled { deadline } => Some(deadline),
             Stage::LoggedIn(_) => None,
         }
     }

@@ -28,12 +28,12 @@ impl Broker {
     pub(crate) fn receive(&mut self, id: ClientId, bytes: &[u8], now: Instant) {
         let Err(refusal) = self.reassemble(id, bytes, now) else { return };
         let (counter, text) = match refusal {
-            Refusal::Login(text) => (&mut self.tally.logins_refused, text),
-            Refusal::Rights(text) => (&mut self.tally.not_permitted, text),
-            Refusal::Protocol(text) => (&mut self.tally.bad_message, text),
+            Refusal::Login(text) => (&mut self.stats.logins_refused, text),
+            Refusal::Rights(text) => (&mut self.stats.not_permitted, text),
+            Refusal::Protocol(text) => (&mut self.stats.bad_message, text),
         };
         *counter += 1;
-        self.dismiss(id, &text, now);
+        self.expel(id, &text, now);
     }
 
     /// Works on `bytes` in place. Only a message that straddles two reads is copied.
@@ -55,7 +55,7 @@ impl Broker {
 
     /// Handles the whole messages in `bytes`, and gives back the rest.
     fn consume<'b>(&mut self, id: ClientId, mut bytes: &'b [u8], now: Instant) -> Result<&'b [u8], Refusal> {
-        while !self.clients[id].is_dismissed() {
+        while !self.clients[id].is_expelled() {
             let Some(header) = Header::parse(bytes)? else { return Ok(bytes) };
             let login = self.clients[id].login().cloned();
             // Before the body comes, so that a stranger cannot make us hold a megabyte.
@@ -101,7 +101,7 @@ impl Broker {
             .ok_or_else(|| Refusal::Login(format!("Authentication failed for {ident}")))?;
         client.stage = Stage::LoggedIn(Rc::new(Login { ident: ident.to_owned(), user: user.clone() }));
         log::debug!("hpfeeds: {} logged in as {}", client.address, Printable(ident));
-        self.tally.logins += 1;
+        self.stats.logins += 1;
         self.review_subscriptions(id, now);
         Ok(())
     }
@@ -123,7 +123,7 @@ impl Broker {
                 None => {}
             }
         }
-        self.tally.published += count;
+        self.stats.published += count;
         self.fan_out(channel, &bytes[..length], count, now);
         length
     }

@@ -22,8 +22,8 @@ use crate::gateway::Counters;
 use crate::gateway::bus::{Port, Topic};
 use crate::gateway::request::Requests;
 
-/// How long a dismissed client has to read the reason.
-const FAREWELL: Duration = Duration::from_secs(5);
+/// How long an expelled client has to read the reason.
+const CLOSING_LIMIT: Duration = Duration::from_secs(5);
 /// All clients together may have this many full backlogs.
 const FULL_BACKLOGS: usize = 4;
 const TOO_SLOW: &str = "Backpressure: this client reads too slowly";
@@ -37,7 +37,7 @@ pub(super) struct Policy {
 }
 
 #[derive(Default)]
-struct Tally {
+struct Stats {
     logins: u64,
     logins_refused: u64,
     logins_timed_out: u64,
@@ -60,20 +60,20 @@ pub(super) struct Broker {
     subscribers: HashMap<Rc<str>, Vec<ClientId>>,
     /// No client's deadline is earlier.
     next_deadline: Option<Instant>,
-    tally: Tally,
+    stats: Stats,
     warnings: Throttle,
 }
 
 impl Broker {
     pub(super) fn new(policy: Policy, users: Users, port: Port) -> Self {
-        let (requests, clients, subscribers, tally, warnings) = Default::default();
-        Self { policy, users, port, requests, clients, subscribers, next_deadline: None, tally, warnings }
+        let (requests, clients, subscribers, stats, warnings) = Default::default();
+        Self { policy, users, port, requests, clients, subscribers, next_deadline: None, stats, warnings }
     }
 
     /// Greets a new connection, if there is room for it. `nonce` must be unpredictable.
     pub(super) fn connect(&mut self, address: &str, nonce: [u8; 4], now: Instant) -> Option<ClientId> {
         if self.clients.len() >= self.policy.max_clients {
-            self.tally.connections_refused += 1;
+            self.stats.connections_refused += 1;
             self.warnings.warn(now, format_args!("hpfeeds: no room for {address}; raise `max_clients`"));
             return None;
         }
@@ -100,7 +100,7 @@ impl Broker {
         }
     }
 
-    /// Dismisses those who have not logged in, and gives the clients whose connections must end now.
+    /// Expels those who have not logged in, and gives the clients whose connections must end now.
     pub(super) fn expire(&mut self, now: Instant) -> Vec<ClientId> {
         if self.next_deadline.is_none_or(|deadline| now < deadline) {
             return Vec::new();
@@ -108,10 +108,10 @@ impl Broker {
         let overdue =
             self.clients.iter().filter(|(_, client)| client.deadline().is_some_and(|due| due <= now));
         let (ended, silent): (Vec<_>, _) =
-            overdue.map(|(id, _)| id).partition(|id| self.clients[*id].is_dismissed());
+            overdue.map(|(id, _)| id).partition(|id| self.clients[*id].is_expelled());
         for id in silent {
-            self.tally.logins_timed_out += 1;
-            self.dismiss(id, "Login deadline expired", now);
+            self.stats.logins_timed_out += 1;
+            self.expel(id, "Login deadline expired", now);
         }
         self.next_deadline = self.clients.iter().filter_map(|(_, client)| client.deadline()).min();
         ended
@@ -132,7 +132,7 @@ impl Broker {
                 self.clients[id].stage = Stage::LoggedIn(Rc::new(Login { ident, user: user.clone() }));
                 self.review_subscriptions(id, now);
             } else {
-                self.dismiss(id, &format!("Authentication revoked for {ident}"), now);
+                self.expel(id, &format!("Authentication revoked for {ident}"), now);
             }
         }
     }
@@ -153,24 +153,24 @@ impl Broker {
     /// Lets `write` take from a client's output. Tells whether the client has had its last word.
     pub(super) fn write(&mut self, id: ClientId, write: impl FnOnce(&mut VecDeque<u8>)) -> bool {
         self.clients.write(id, write);
-        self.clients[id].is_dismissed() && self.clients[id].backlog() == 0
+        self.clients[id].is_expelled() && self.clients[id].backlog() == 0
     }
 
     pub(super) fn report(&self, counters: &mut Counters) {
-        let tally = &self.tally;
+        let stats = &self.stats;
         counters.gauge("clients", self.clients.len() as u64);
         counters.gauge("subscriptions", self.subscribers.values().map(|ids| ids.len() as u64).sum());
         counters.gauge("backlog_bytes", self.clients.total_backlog() as u64);
-        counters.count("logins", tally.logins);
-        counters.count("logins_refused", tally.logins_refused);
-        counters.count("logins_timed_out", tally.logins_timed_out);
-        counters.count("connections_refused", tally.connections_refused);
-        counters.count("published", tally.published);
-        counters.count("delivered", tally.delivered);
-        counters.dropped("not_permitted", tally.not_permitted);
-        counters.dropped("bad_message", tally.bad_message);
-        counters.dropped("slow_subscriber", tally.slow_subscriber);
-        counters.dropped("too_large", tally.too_large);
+        counters.count("logins", stats.logins);
+        counters.count("logins_refused", stats.logins_refused);
+        counters.count("logins_timed_out", stats.logins_timed_out);
+        counters.count("connections_refused", stats.connections_refused);
+        counters.count("published", stats.published);
+        counters.count("delivered", stats.delivered);
+        counters.dropped("not_permitted", stats.not_permitted);
+        counters.dropped("bad_message", stats.bad_message);
+        counters.dropped("slow_subscriber", stats.slow_subscriber);
+        counters.dropped("too_large", stats.too_large);
     }
 
     fn subscribe(&mut self, id: ClientId, channel: &str, now: Instant) {
@@ -185,7 +185,7 @@ impl Broker {
             self.port.retained(&topic).and_then(|value| self.encode(&topic, value.as_bytes()))
         {
             self.clients.queue(id, &bytes);
-            self.tally.delivered += 1;
+            self.stats.delivered += 1;
             self.enforce_backlogs(&[id], now);
         }
     }
@@ -206,14 +206,14 @@ impl Broker {
         }
     }
 
-    /// Dismisses a client that holds a channel to which it no longer has a right.
+    /// Expels a client that holds a channel to which it no longer has a right.
     fn review_subscriptions(&mut self, id: ClientId, now: Instant) {
         let client = &self.clients[id];
         let Some(login) = client.login() else { return };
         if let Some(channel) =
             client.channels.iter().find(|channel| !login.user.subchans.contains(&***channel))
         {
-            self.dismiss(id, &no_right("sub", &login.ident, channel), now);
+            self.expel(id, &no_right("sub", &login.ident, channel), now);
         }
     }
 
@@ -228,7 +228,7 @@ impl Broker {
 
     fn encode(&mut self, topic: &Topic, payload: &[u8]) -> Option<Vec<u8>> {
         let encoded = Packet::Publish { ident: &self.policy.name, channel: topic.as_str(), payload }.encode();
-        self.tally.too_large += u64::from(encoded.is_err());
+        self.stats.too_large += u64::from(encoded.is_err());
         encoded.ok()
     }
 
@@ -236,7 +236,7 @@ impl Broker {
     fn fan_out(&mut self, channel: &str, bytes: &[u8], count: u64, now: Instant) {
         let Some(ids) = self.subscribers.get(channel) else { return };
         ids.iter().for_each(|id| self.clients.queue(*id, bytes));
-        self.tally.delivered += count * ids.len() as u64;
+        self.stats.delivered += count * ids.len() as u64;
         if self.clients.total_backlog() > self.policy.backlog_bytes {
             self.enforce_backlogs(&ids.clone(), now);
         }
@@ -245,34 +245,34 @@ impl Broker {
     fn enforce_backlogs(&mut self, grown: &[ClientId], now: Instant) {
         for id in grown {
             if self.clients[*id].backlog() > self.policy.backlog_bytes {
-                self.dismiss_as_slow(*id, now);
+                self.expel_as_slow(*id, now);
             }
         }
         while self.clients.total_backlog() > FULL_BACKLOGS * self.policy.backlog_bytes
             && let Some((slowest, _)) = self.clients.iter().max_by_key(|(_, client)| client.backlog())
         {
-            self.dismiss_as_slow(slowest, now);
+            self.expel_as_slow(slowest, now);
             self.clients.discard_output(slowest);
             self.clients.touch(slowest);
         }
     }
 
-    fn dismiss_as_slow(&mut self, id: ClientId, now: Instant) {
-        self.tally.slow_subscriber += u64::from(!self.clients[id].is_dismissed());
-        self.dismiss(id, TOO_SLOW, now);
+    fn expel_as_slow(&mut self, id: ClientId, now: Instant) {
+        self.stats.slow_subscriber += u64::from(!self.clients[id].is_expelled());
+        self.expel(id, TOO_SLOW, now);
     }
 
     /// Sends an ERROR, after which the connection ends.
-    fn dismiss(&mut self, id: ClientId, text: &str, now: Instant) {
+    fn expel(&mut self, id: ClientId, text: &str, now: Instant) {
         let client = &mut self.clients[id];
-        if client.is_dismissed() {
+        if client.is_expelled() {
             return;
         }
         let who = client.login().map(|login| format!(" ({})", Printable(&login.ident))).unwrap_or_default();
         self.warnings
             .warn(now, format_args!("hpfeeds: closing {}{who}: {}", client.address, Printable(text)));
-        client.stage = Stage::Dismissed { deadline: now + FAREWELL };
-        self.wake_by(now + FAREWELL);
+        client.stage = Stage::Expelled { deadline: now + CLOSING_LIMIT };
+        self.wake_by(now + CLOSING_LIMIT);
         self.unsubscribe_all(id);
         self.clients.queue(id, &Packet::Error { text }.encode().unwrap_or_default());
     }

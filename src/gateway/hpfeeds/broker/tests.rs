@@ -162,7 +162,7 @@ fn a_retained_value_greets_only_the_new_subscriber() {
     bench.local.publish(&topic, Payload::bytes(&[0; 1 << 20]));
     bench.local.unretain(&topic);
     assert_eq!(bench.heard(late), ["hub a 1", "hub a "]);
-    assert_eq!((bench.heard(early), bench.broker.tally.too_large), (vec!["hub a ".into()], 1));
+    assert_eq!((bench.heard(early), bench.broker.stats.too_large), (vec!["hub a ".into()], 1));
 }
 
 #[test]
@@ -187,7 +187,7 @@ fn a_slow_reader_gets_an_unbroken_stream_and_then_an_error() {
     }
     let whole = (0..=BACKLOG_BYTES / 20).map(|number| format!("ann a {number:09}"));
     assert_eq!(bench.heard(slow), whole.chain([TOO_SLOW.to_owned()]).collect::<Vec<_>>());
-    assert_eq!(bench.broker.tally.slow_subscriber, 1);
+    assert_eq!(bench.broker.stats.slow_subscriber, 1);
 }
 
 #[test]
@@ -196,7 +196,7 @@ fn many_slow_readers_share_one_bound() {
     let ids: Vec<_> = (0..8).map(|_| bench.subscriber(&["a"])).collect();
     bench.say(ids[0], publish("a", &[0; 900]));
     assert!(bench.broker.clients.total_backlog() <= FULL_BACKLOGS * BACKLOG_BYTES);
-    assert_eq!(bench.broker.tally.slow_subscriber, 4);
+    assert_eq!(bench.broker.stats.slow_subscriber, 4);
     assert_eq!(bench.broker.connect("ninth", NONCE, bench.now), None);
 }
 
@@ -207,7 +207,7 @@ fn only_those_who_log_in_outlive_the_deadline() {
     bench.now = bench.broker.next_deadline().unwrap();
     assert_eq!(bench.broker.expire(bench.now), []);
     assert_eq!(bench.heard(silent), ["Login deadline expired"]);
-    assert_eq!(bench.broker.expire(bench.now + FAREWELL), [silent]);
+    assert_eq!(bench.broker.expire(bench.now + CLOSING_LIMIT), [silent]);
 }
 
 #[test]

@@ -46,7 +46,8 @@ impl Parameter {
 #[must_use]
 pub struct Definition {
     name: String,
-    hashes: (u32, u32),
+    firmware_hash: u32,
+    protocol_hash: u32,
     telemetry: Vec<(Parameter, Duration)>,
     parameters: Vec<Parameter>,
     pub(super) safe_after: Duration,
@@ -59,7 +60,8 @@ impl Definition {
     pub fn new(name: &str) -> Self {
         Self {
             name: name.to_owned(),
-            hashes: (0, 0),
+            firmware_hash: 0,
+            protocol_hash: 0,
             telemetry: Vec::new(),
             parameters: Vec::new(),
             safe_after: Duration::from_secs(5),
@@ -82,7 +84,7 @@ impl Definition {
 
     /// Sets the numbers that identify the firmware and the protocol version. Both default to zero.
     pub fn hashes(self, firmware: u32, protocol: u32) -> Self {
-        Self { hashes: (firmware, protocol), ..self }
+        Self { firmware_hash: firmware, protocol_hash: protocol, ..self }
     }
 
     /// Sets how long the node goes without a heartbeat before it enters its safe state. The default is 5 s.
@@ -115,8 +117,8 @@ impl Definition {
         let announcement = Announcement {
             telemetry_count: self.telemetry.len() as u8,
             parameter_count: self.parameters.len() as u8,
-            firmware_hash: self.hashes.0,
-            protocol_hash: self.hashes.1,
+            firmware_hash: self.firmware_hash,
+            protocol_hash: self.protocol_hash,
             name: self.name,
         };
         let telemetry = self.telemetry.into_iter().zip(1..).map(|((it, period), n)| (it, n, Some(period)));

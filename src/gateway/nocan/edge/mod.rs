@@ -72,7 +72,7 @@ impl Network {
             match report {
                 Report::Notice(notice) => self.topics.relay(notice, now),
                 Report::SwitchPower(on) => self.switch.iter_mut().for_each(|switch| switch.start(on, now)),
-                Report::Trouble(client, reason) => {
+                Report::ClientError(client, reason) => {
                     let (root, peer) = (&self.topics.root, self.sockets.peer(client));
                     self.warnings.warn(now, format_args!("{root}: client {peer}: {reason}"));
                 }
@@ -147,7 +147,7 @@ impl Edge for Network {
 
     fn stop(&mut self, now: Instant) {
         self.server.manager.bus_lost();
-        self.server.wind_up(now);
+        self.server.close_all(now);
         self.handle_reports(now);
         self.sockets.write(&mut self.server, now);
         self.store.finish(now, LAST_WRITE_LIMIT);

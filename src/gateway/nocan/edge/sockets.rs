@@ -47,17 +47,17 @@ impl Sockets {
         }
         let mut buffer = [0; READ_BYTES];
         for (_, Connection { client, stream }) in &mut self.connections {
-            let Some(session) = server.session(*client).filter(|session| session.wants_input()) else {
+            let Some(state) = server.client_state(*client).filter(|state| state.wants_input()) else {
                 continue;
             };
             match stream.read(&mut buffer) {
                 Ok([]) => {}
-                Ok(bytes) => session.receive(bytes),
+                Ok(bytes) => state.receive(bytes),
                 Err(error) => {
                     if error.kind() != ErrorKind::UnexpectedEof {
                         log::debug!("nocan: lost {}: {error}", stream.peer());
                     }
-                    session.receive(&[]);
+                    state.receive(&[]);
                 }
             }
         }
@@ -66,15 +66,15 @@ impl Sockets {
     /// Writes what the server has for each client, and lets go of those that are done.
     pub(super) fn write(&mut self, server: &mut Server, now: Instant) {
         self.connections.retain(|_, Connection { client, stream }| {
-            let Some(session) = server.session(*client) else { return false };
-            stream.write(session.output());
+            let Some(state) = server.client_state(*client) else { return false };
+            stream.write(state.output());
             if stream.is_broken() {
-                session.output().clear();
+                state.output().clear();
             }
-            if session.is_finished() {
+            if state.is_finished() {
                 stream.finish();
             }
-            let is_over = session.is_over();
+            let is_over = state.is_over();
             if is_over {
                 server.disconnect(*client, now);
             }

@@ -6,18 +6,18 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use crate::base::{Task, Throttle, clock, text_file};
-use crate::gateway::nocan::manager::Book;
+use crate::gateway::nocan::manager::AddressBook;
 
 /// How long frames wait for the disk. Nodes wait 250 ms for them.
 const MAX_HOLD: Duration = Duration::from_millis(100);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The book at `path`, which is empty if there is no file yet.
-pub(super) fn load(path: &Path) -> Result<Book, String> {
+pub(super) fn load(path: &Path) -> Result<AddressBook, String> {
     if path.try_exists().is_ok_and(|exists| !exists) {
-        return Ok(Book::default());
+        return Ok(AddressBook::default());
     }
-    Book::from_json(&text_file::read(path)?).map_err(|problem| {
+    AddressBook::from_json(&text_file::read(path)?).map_err(|problem| {
         format!("cannot use {}: {problem}; repair it, or remove it and restart every node", path.display())
     })
 }
@@ -57,7 +57,7 @@ pub(super) struct Store {
 
 impl Store {
     /// Takes the file for this process, and makes sure that it can be written.
-    pub(super) fn open(path: PathBuf) -> Result<(Self, Book), String> {
+    pub(super) fn open(path: PathBuf) -> Result<(Self, AddressBook), String> {
         let cannot_write = |error| format!("cannot write {}: {error}; choose another place", path.display());
         fs::create_dir_all(folder_of(&path)).map_err(cannot_write)?;
         let _lock = File::create(beside(&path, ".lock")).map_err(cannot_write)?;
@@ -76,7 +76,7 @@ impl Store {
         ))
     }
 
-    pub(super) fn save(&mut self, book: &Book, now: Instant) {
+    pub(super) fn save(&mut self, book: &AddressBook, now: Instant) {
         (self.text, self.write_at) = (book.to_json(), Some(now));
         self.hold_until.get_or_insert(now + MAX_HOLD);
     }
@@ -142,7 +142,7 @@ mod tests {
     #[test]
     fn a_failed_write_is_counted_leaves_the_old_file_and_is_tried_again() {
         let (folder, now) = (tempfile::tempdir().unwrap(), Instant::now());
-        let (path, book) = (folder.path().join("new/book.json"), Book::from_json(BOOK).unwrap());
+        let (path, book) = (folder.path().join("new/book.json"), AddressBook::from_json(BOOK).unwrap());
         let (mut store, _) = Store::open(path.clone()).unwrap();
         assert!(Store::open(path.clone()).is_err_and(|error| error.contains("in use")));
 
@@ -150,7 +150,7 @@ mod tests {
         store.save(&book, now);
         assert!(store.holds_frames(now) && !store.holds_frames(now + MAX_HOLD) && store.is_saving());
         store.finish(now, PATIENCE);
-        assert_eq!((store.failures, load(&path)), (1, Ok(Book::default())));
+        assert_eq!((store.failures, load(&path)), (1, Ok(AddressBook::default())));
         assert_eq!(store.next_wake(), Some(now + RETRY_INTERVAL));
 
         fs::remove_dir(beside(&path, ".new")).unwrap();

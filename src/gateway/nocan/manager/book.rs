@@ -27,7 +27,7 @@ pub(super) struct Entry {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(in crate::gateway::nocan) struct Book {
+pub(in crate::gateway::nocan) struct AddressBook {
     version: u32,
     nodes: BTreeMap<u8, Entry>,
     channels: BTreeMap<ChannelId, String>,
@@ -37,14 +37,14 @@ pub(in crate::gateway::nocan) struct Book {
     pub(super) changed: bool,
 }
 
-impl Default for Book {
+impl Default for AddressBook {
     fn default() -> Self {
         let (nodes, channels) = (BTreeMap::new(), BTreeMap::new());
         Self { version: VERSION, nodes, channels, next_channel: ChannelId(0), changed: false }
     }
 }
 
-impl Book {
+impl AddressBook {
     pub(in crate::gateway::nocan) fn from_json(text: &str) -> Result<Self, String> {
         #[derive(Deserialize)]
         struct Versioned {
@@ -184,7 +184,7 @@ mod tests {
 
     #[test]
     fn what_was_handed_out_stays_and_the_rest_avoids_it() {
-        let mut book = Book::from_json(VERSION_1).unwrap();
+        let mut book = AddressBook::from_json(VERSION_1).unwrap();
         assert_eq!((book.assign(UDID, 4), book.register("temp")), (NodeId::new(2), Some(ChannelId(7))));
         assert!(!book.changed);
         let others: Vec<_> = (10..137).filter_map(|byte| book.assign(Udid([byte; 8]), 4)).collect();
@@ -194,7 +194,7 @@ mod tests {
             [Some(ChannelId(255)), Some(ChannelId(0x2000)), None]
         );
         assert!(std::mem::take(&mut book.changed));
-        assert_eq!(Book::from_json(&book.to_json()), Ok(book));
+        assert_eq!(AddressBook::from_json(&book.to_json()), Ok(book));
     }
 
     #[test]
@@ -206,7 +206,7 @@ mod tests {
             (":08", "", "8 bytes in hex"),
             ("}}}", "", "EOF"),
         ] {
-            let error = Book::from_json(&VERSION_1.replace(from, to)).unwrap_err();
+            let error = AddressBook::from_json(&VERSION_1.replace(from, to)).unwrap_err();
             assert!(error.contains(phrase), "{error}");
         }
     }

@@ -80,11 +80,17 @@ enum Work {
     Download(Vec<u8>),
 }
 
+#[derive(Default)]
+pub(super) struct Progress {
+    pub percent: u8,
+    pub bytes: u32,
+}
+
 /// What the manager does next.
 pub(super) enum Next {
     Wait,
-    /// Send `Job::request`, after reporting a percentage and a count of bytes if there are any.
-    Ask(Option<(u8, u32)>),
+    /// Send `Job::request`, after reporting the progress if there is any.
+    Ask(Option<Progress>),
     End(Result<(), JobError>),
 }
 
@@ -179,13 +185,13 @@ impl Job {
                 // As in the original server, an upload's percentage lags a page behind.
                 let before = self.done;
                 self.done += pages.pop_front().map_or(0, |page| page.image_bytes);
-                progress = Some((self.percent(before), self.done));
+                progress = Some(Progress { percent: self.percent(before), bytes: self.done });
                 self.after_page()
             }
             (Step::Read, Work::Download(data)) if answer.len() == PAGE_BYTES => {
                 data.extend_from_slice(answer);
                 self.done += PAGE_BYTES as u32;
-                progress = Some((self.percent(self.done), self.done));
+                progress = Some(Progress { percent: self.percent(self.done), bytes: self.done });
                 self.after_page()
             }
             (step @ (Step::Commit | Step::Read), _) => return Next::End(Err(JobError::Refused(step))),

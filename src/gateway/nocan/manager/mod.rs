@@ -9,7 +9,7 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-pub(super) use book::Book;
+pub(super) use book::AddressBook;
 pub(super) use job::JobError;
 use job::{Job, Next};
 pub(super) use requests::Refusal;
@@ -101,7 +101,7 @@ struct Timers {
 
 pub(super) struct Manager {
     settings: Settings,
-    book: Book,
+    book: AddressBook,
     /// The book bounds these two.
     present: BTreeMap<NodeId, Presence>,
     values: BTreeMap<ChannelId, (Vec<u8>, Timestamp)>,
@@ -120,7 +120,7 @@ pub(super) struct Manager {
 }
 
 impl Manager {
-    pub(super) fn new(settings: Settings, book: Book) -> Self {
+    pub(super) fn new(settings: Settings, book: AddressBook) -> Self {
         Self {
             settings,
             book,
@@ -141,7 +141,7 @@ impl Manager {
     pub(super) fn bus_found(&mut self, now: Instant) {
         self.timers = Some(Timers { sweep: now, roll_call: now });
         if self.settings.ping_interval.is_none() {
-            self.call_roll();
+            self.ping_absent();
         }
     }
 
@@ -307,7 +307,7 @@ impl Manager {
         timers.sweep = now + interval.map_or(LONGEST_SWEEP, |interval| LONGEST_SWEEP.min(interval / 2));
         if let Some(interval) = interval.filter(|_| now >= timers.roll_call) {
             timers.roll_call = now + interval * INTERVALS_PER_ROLL_CALL;
-            self.call_roll();
+            self.ping_absent();
         }
         if self.is_stuck {
             // It is for no node. Its echo shows that the bus carries our frames again.
@@ -329,7 +329,7 @@ impl Manager {
         self.book.node(node).is_some_and(|entry| entry.driver_version >= FIRST_DRIVER_WITH_PING)
     }
 
-    fn call_roll(&mut self) {
+    fn ping_absent(&mut self) {
         let absent = self.book.nodes().map(|(node, _)| node).filter(|node| !self.present.contains_key(node));
         for node in absent.filter(|node| self.answers_pings(*node)).collect::<Vec<_>>() {
             self.tell(node, Function::PING);
@@ -375,7 +375,7 @@ impl Manager {
     }
 
     /// The book, if it has changed. It should be on disk before the frames that rest on the change are sent.
-    pub(super) fn poll_book(&mut self) -> Option<&Book> {
+    pub(super) fn poll_book(&mut self) -> Option<&AddressBook> {
         std::mem::take(&mut self.book.changed).then_some(&self.book)
     }
 

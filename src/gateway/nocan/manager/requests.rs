@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::book::MAX_CHANNELS;
-use super::job::{Job, JobError, Next, RESET_MAIN_CPU, Step};
+use super::job::{Job, JobError, Next, Progress, RESET_MAIN_CPU, Step};
 use super::{Manager, Notice, Requester};
 use crate::can::{Frame, Timestamp};
 use crate::gateway::nocan::event::ChannelStatus;
@@ -172,7 +172,7 @@ impl Manager {
             return Err(Refusal::JobRunning(running.node));
         }
         self.job = Some(job);
-        self.follow(Next::Ask(Some((0, 0))));
+        self.follow(Next::Ask(Some(Progress::default())));
         Ok(())
     }
 
@@ -194,7 +194,7 @@ impl Manager {
             Next::Wait => {}
             Next::Ask(progress) => {
                 let request = job.request();
-                self.notices.extend(progress.map(|(percent, bytes)| Notice::Progress {
+                self.notices.extend(progress.map(|Progress { percent, bytes }| Notice::Progress {
                     node,
                     percent,
                     bytes,

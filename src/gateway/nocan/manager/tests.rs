@@ -93,7 +93,7 @@ fn a_publish_that_the_bus_does_not_carry_is_not_stored_and_is_counted() {
 #[test]
 fn no_orders_pile_up_behind_one_that_is_overdue() {
     let mut bed =
-        Testbed::with(Settings { ping_interval: None, ..SETTINGS }, Book::default(), Instant::now());
+        Testbed::with(Settings { ping_interval: None, ..SETTINGS }, AddressBook::default(), Instant::now());
     let publish = |bed: &mut Testbed| bed.server.manager.publish(CLIENT, Some(ChannelId(1)), b"on", bed.now);
     bed.power_up(1);
     bed.tamper = Box::new(|_| None);
@@ -128,7 +128,7 @@ fn a_quiet_node_is_not_blamed_for_a_stall_of_ours() {
 #[test]
 fn a_restarted_manager_finds_running_nodes_and_keeps_their_channel_ids() {
     let mut old = Testbed::new(2);
-    let book = Book::from_json(&old.server.manager.poll_book().unwrap().to_json()).unwrap();
+    let book = AddressBook::from_json(&old.server.manager.poll_book().unwrap().to_json()).unwrap();
     let mut bed = Testbed::with(SETTINGS, book, old.now);
     bed.nodes = old.nodes;
     bed.power_up(3);

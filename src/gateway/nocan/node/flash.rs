@@ -34,7 +34,12 @@ impl Flash {
     }
 
     /// The parameter and the data of the acknowledgement. A malformed command gets none.
-    pub(super) fn obey(&mut self, function: Function, parameter: u8, data: &[u8]) -> Option<(u8, Vec<u8>)> {
+    pub(super) fn handle_command(
+        &mut self,
+        function: Function,
+        parameter: u8,
+        data: &[u8],
+    ) -> Option<(u8, Vec<u8>)> {
         let word = data.try_into().map(u32::from_be_bytes);
         match (function, parameter) {
             (Function::SIGNATURE, 0) if data.is_empty() => return Some((0, SIGNATURE.to_vec())),

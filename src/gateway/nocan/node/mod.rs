@@ -186,7 +186,7 @@ impl Node {
         }
         let Some(Message { subject, data, .. }) = self.assembler.push(frame, now) else { return };
         match subject {
-            Subject::System(function, parameter) => self.obey(function, parameter, &data, now),
+            Subject::System(function, parameter) => self.handle_command(function, parameter, &data, now),
             Subject::Publish(channel) => {
                 if let Some(name) = self.subscription(channel) {
                     self.events.push(NodeEvent::Received { channel: name.to_owned(), value: data });
@@ -242,7 +242,7 @@ impl Node {
         self.send(&Message::system(self.id().unwrap_or(NodeId::NONE), function, parameter, data));
     }
 
-    fn obey(&mut self, function: Function, parameter: u8, data: &[u8], now: Instant) {
+    fn handle_command(&mut self, function: Function, parameter: u8, data: &[u8], now: Instant) {
         match (self.stage, function) {
             (Stage::Joining { bootloader, .. }, _) => {
                 let is_ours = function == Function::ADDRESS_CONFIGURE && data == self.udid.0;
@@ -260,7 +260,7 @@ impl Node {
                 self.start_application(now);
             }
             (Stage::Bootloader(_), _) => {
-                if let Some((parameter, data)) = self.flash.obey(function, parameter, data) {
+                if let Some((parameter, data)) = self.flash.handle_command(function, parameter, data) {
                     self.tell(function.ack(), parameter, &data);
                     self.wake = Some(now + BOOTLOADER_WAIT);
                 }

@@ -1,15 +1,15 @@
 //! The event server in front of a manager, without I/O.
 
+mod client_state;
 mod requests;
-mod session;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use session::Awaited;
-pub(super) use session::{MAX_TOKEN_BYTES, Session};
+use client_state::Awaited;
+pub(super) use client_state::{ClientState, MAX_TOKEN_BYTES};
 
 use super::event::{Ack, ChannelStatus, Event, Firmware, PROGRESS_DONE, PROGRESS_FAILED, STATUS_POWERED};
 use super::image::{APPLICATION_START, Block};
@@ -42,7 +42,7 @@ pub(super) enum Report {
     /// To be answered by `power_switched`.
     SwitchPower(bool),
     /// Why a client was refused or dropped.
-    Trouble(ClientId, String),
+    ClientError(ClientId, String),
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -66,7 +66,7 @@ pub(super) struct Server {
     pub manager: Manager,
     pub counters: Counters,
     settings: Settings,
-    sessions: BTreeMap<ClientId, Session>,
+    clients: BTreeMap<ClientId, ClientState>,
     connections: u64,
     job_owner: Option<JobOwner>,
     switching: Option<(ClientId, bool)>,
@@ -87,7 +87,7 @@ impl Server {
             manager,
             counters: Counters::default(),
             settings,
-            sessions: BTreeMap::new(),
+            clients: BTreeMap::new(),
             connections: 0,
             job_owner: None,
             switching: None,
@@ -102,25 +102,25 @@ impl Server {
 
     /// Admits a client, unless there are too many.
     pub(super) fn connect(&mut self, now: Instant) -> Option<ClientId> {
-        if self.sessions.len() == MAX_CLIENTS {
+        if self.clients.len() == MAX_CLIENTS {
             self.counters.over_limit += 1;
             return None;
         }
         self.connections += 1;
-        self.sessions.insert(ClientId(self.connections), Session::new(now));
+        self.clients.insert(ClientId(self.connections), ClientState::new(now));
         Some(ClientId(self.connections))
     }
 
-    pub(super) fn session(&mut self, client: ClientId) -> Option<&mut Session> {
-        self.sessions.get_mut(&client)
+    pub(super) fn client_state(&mut self, client: ClientId) -> Option<&mut ClientState> {
+        self.clients.get_mut(&client)
     }
 
     pub(super) fn wants_input(&self, client: ClientId) -> bool {
-        self.sessions.get(&client).is_some_and(Session::wants_input)
+        self.clients.get(&client).is_some_and(ClientState::wants_input)
     }
 
     pub(super) fn disconnect(&mut self, client: ClientId, now: Instant) {
-        self.sessions.remove(&client);
+        self.clients.remove(&client);
         if self.job_owner.is_some_and(|owner| owner.client == client) {
             self.manager.abandon_job();
             self.relay_notices(now);
@@ -142,17 +142,19 @@ impl Server {
             self.next_power_status = now + POWER_STATUS_INTERVAL;
             self.broadcast_power_status(now);
         }
-        for (client, session) in &mut self.sessions {
-            if session.deadline.is_some_and(|deadline| now >= deadline) {
-                session.abort(now);
+        for (client, state) in &mut self.clients {
+            if state.deadline.is_some_and(|deadline| now >= deadline) {
+                state.abort(now);
                 self.counters.timed_out += 1;
-                self.reports
-                    .push_back(Report::Trouble(*client, "it took too long to log in or to leave".to_owned()));
+                self.reports.push_back(Report::ClientError(
+                    *client,
+                    "it took too long to log in or to leave".to_owned(),
+                ));
             }
         }
         for _ in 0..REQUESTS_PER_TURN {
             let ready: Vec<_> =
-                self.sessions.iter().filter(|(_, it)| it.has_work()).map(|(id, _)| *id).collect();
+                self.clients.iter().filter(|(_, it)| it.has_work()).map(|(id, _)| *id).collect();
             for client in ready {
                 self.serve_one(client, now);
                 self.relay_notices(now);
@@ -161,18 +163,18 @@ impl Server {
     }
 
     /// Passes the last news on, and takes no more requests.
-    pub(super) fn wind_up(&mut self, now: Instant) {
+    pub(super) fn close_all(&mut self, now: Instant) {
         self.relay_notices(now);
-        self.sessions.values_mut().for_each(|session| session.close(now));
+        self.clients.values_mut().for_each(|state| state.close(now));
     }
 
     /// Whether `turn` would answer a request now.
     pub(super) fn has_work(&self) -> bool {
-        self.sessions.values().any(Session::has_work)
+        self.clients.values().any(ClientState::has_work)
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        let deadlines = self.sessions.values().map(|session| session.deadline);
+        let deadlines = self.clients.values().map(|state| state.deadline);
         let own = self.next_power_status.min(self.last_turn + TURN_INTERVAL);
         earliest(deadlines.chain([self.manager.next_wake(), Some(own)]))
     }
@@ -227,7 +229,7 @@ impl Server {
     }
 
     fn resume(&mut self, client: ClientId, succeeded: bool, now: Instant) {
-        let Some(awaited) = self.sessions.get_mut(&client).and_then(|session| session.awaits.take()) else {
+        let Some(awaited) = self.clients.get_mut(&client).and_then(|state| state.awaits.take()) else {
             return;
         };
         match (awaited, succeeded) {
@@ -270,22 +272,24 @@ impl Server {
 
     fn broadcast(&mut self, event: &Event, except: Option<Requester>, now: Instant) {
         let packet = event.encode();
-        self.deliver(&packet, now, |id, session| {
-            session.subscribes_to(&packet) && except != Some(Requester::Client(id))
+        self.deliver(&packet, now, |id, state| {
+            state.subscribes_to(&packet) && except != Some(Requester::Client(id))
         });
     }
 
-    fn deliver(&mut self, packet: &[u8], now: Instant, is_for: impl Fn(ClientId, &Session) -> bool) {
-        for (client, session) in &mut self.sessions {
-            if is_for(*client, session) && !session.send(packet, now) {
+    fn deliver(&mut self, packet: &[u8], now: Instant, is_for: impl Fn(ClientId, &ClientState) -> bool) {
+        for (client, state) in &mut self.clients {
+            if is_for(*client, state) && !state.send(packet, now) {
                 self.counters.slow_readers += 1;
-                self.reports
-                    .push_back(Report::Trouble(*client, "it reads too slowly, and is dropped".to_owned()));
+                self.reports.push_back(Report::ClientError(
+                    *client,
+                    "it reads too slowly, and is dropped".to_owned(),
+                ));
             }
         }
     }
 
     fn close(&mut self, client: ClientId, now: Instant) {
-        self.sessions.entry(client).and_modify(|session| session.close(now));
+        self.clients.entry(client).and_modify(|state| state.close(now));
     }
 }

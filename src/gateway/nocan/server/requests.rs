@@ -5,7 +5,7 @@ use std::time::Instant;
 use ring::digest::{SHA256, digest};
 use subtle::ConstantTimeEq;
 
-use super::session::Awaited;
+use super::client_state::Awaited;
 use super::{JobOwner, Report, Server};
 use crate::gateway::nocan::event::{
     Ack, ChannelStatus, DecodeError, Event, Firmware, GREETING, PROGRESS_FAILED, Property, READ_ONLY,
@@ -19,9 +19,9 @@ const MAX_WRONG_TOKENS: u8 = 3;
 impl Server {
     /// Answers the client's next request, if it has sent all of one.
     pub(super) fn serve_one(&mut self, client: ClientId, now: Instant) {
-        let Some(session) = self.sessions.get_mut(&client) else { return };
-        let authenticated = session.authenticated;
-        match session.next_request(now) {
+        let Some(state) = self.clients.get_mut(&client) else { return };
+        let authenticated = state.authenticated;
+        match state.next_request(now) {
             Ok(None) => {}
             Ok(Some(Event::ClientHello)) => self.reply(client, &Event::ServerHello(GREETING), now),
             Ok(Some(Event::Auth(token))) => self.authenticate(client, &token, now),
@@ -48,18 +48,18 @@ impl Server {
     }
 
     fn authenticate(&mut self, client: ClientId, token: &[u8], now: Instant) {
-        let Some(session) = self.sessions.get_mut(&client) else { return };
+        let Some(state) = self.clients.get_mut(&client) else { return };
         // Comparing digests hides the token's length too.
         if digest(&SHA256, token)
             .as_ref()
             .ct_eq(digest(&SHA256, self.settings.token.as_bytes()).as_ref())
             .into()
         {
-            (session.authenticated, session.deadline) = (true, None);
+            (state.authenticated, state.deadline) = (true, None);
             return self.reply(client, &Event::Ack(Ack::Success), now);
         }
-        session.wrong_tokens += 1;
-        let was_last_try = session.wrong_tokens == MAX_WRONG_TOKENS;
+        state.wrong_tokens += 1;
+        let was_last_try = state.wrong_tokens == MAX_WRONG_TOKENS;
         self.counters.wrong_tokens += 1;
         self.refuse(client, &Event::Ack(Ack::Unauthorised), "its token is wrong", now);
         if was_last_try {
@@ -70,7 +70,7 @@ impl Server {
     fn serve(&mut self, client: ClientId, request: Event, now: Instant) {
         let reply = match request {
             Event::Subscribe(numbers) => {
-                self.sessions.entry(client).and_modify(|session| session.subscribe(&numbers));
+                self.clients.entry(client).and_modify(|state| state.subscribe(&numbers));
                 Event::Ack(Ack::Success)
             }
             Event::ChannelRequest { id, name } => {
@@ -166,18 +166,18 @@ impl Server {
     }
 
     fn suspend(&mut self, client: ClientId, until: Awaited) {
-        self.sessions.entry(client).and_modify(|session| session.awaits = Some(until));
+        self.clients.entry(client).and_modify(|state| state.awaits = Some(until));
     }
 
     fn refuse(&mut self, client: ClientId, answer: &Event, reason: &str, now: Instant) {
         self.counters.refused += 1;
-        self.reports.push_back(Report::Trouble(client, reason.to_owned()));
+        self.reports.push_back(Report::ClientError(client, reason.to_owned()));
         self.reply(client, answer, now);
     }
 
     fn expel(&mut self, client: ClientId, code: Option<Ack>, reason: &str, now: Instant) {
         self.counters.protocol_errors += 1;
-        self.reports.push_back(Report::Trouble(client, reason.to_owned()));
+        self.reports.push_back(Report::ClientError(client, reason.to_owned()));
         if let Some(code) = code {
             self.reply(client, &Event::Ack(code), now);
         }

@@ -2,7 +2,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
-use crate::gateway::nocan::manager::{self, Book};
+use crate::gateway::nocan::manager::{self, AddressBook};
 use crate::gateway::nocan::network::{Channel, ChannelId};
 use crate::gateway::nocan::testbed::{SETTINGS, Testbed};
 
@@ -44,12 +44,14 @@ fn the_later_dialect_and_a_long_value_are_named_in_the_log() {
     {
         let Testbed { mut server, now, .. } = Testbed::new(0);
         let client = server.connect(now).unwrap();
-        server.session(client).unwrap().receive(&hex::decode(request).unwrap());
+        server.client_state(client).unwrap().receive(&hex::decode(request).unwrap());
         server.turn(now);
-        assert!(matches!(server.poll_report(), Some(Report::Trouble(_, reason)) if reason.contains(words)));
-        let session = server.session(client).unwrap();
-        assert_eq!(hex::encode(session.output().drain(..).collect::<Vec<u8>>()), answer);
-        assert!(session.is_finished());
+        assert!(
+            matches!(server.poll_report(), Some(Report::ClientError(_, reason)) if reason.contains(words))
+        );
+        let state = server.client_state(client).unwrap();
+        assert_eq!(hex::encode(state.output().drain(..).collect::<Vec<u8>>()), answer);
+        assert!(state.is_finished());
     }
 }
 
@@ -87,8 +89,11 @@ fn requests_get_the_answers_of_the_original_server() {
 
 #[test]
 fn a_read_only_network_gets_no_frame_from_a_client() {
-    let mut bed =
-        Testbed::with(manager::Settings { writable: false, ..SETTINGS }, Book::default(), Instant::now());
+    let mut bed = Testbed::with(
+        manager::Settings { writable: false, ..SETTINGS },
+        AddressBook::default(),
+        Instant::now(),
+    );
     bed.server.settings.can_switch_power = true;
     bed.power_up(1);
     bed.carried.clear();
@@ -127,9 +132,9 @@ fn what_a_client_wrote_before_it_hung_up_is_carried_out() {
     let mut bed = Testbed::new(1);
     let client = bed.client(&[]);
     bed.carried.clear();
-    let session = bed.server.session(client).unwrap();
-    session.receive(&hex::decode(PUBLISH_ON.repeat(100)).unwrap());
-    session.receive(&[]);
+    let state = bed.server.client_state(client).unwrap();
+    state.receive(&hex::decode(PUBLISH_ON.repeat(100)).unwrap());
+    state.receive(&[]);
     bed.settle();
     assert_eq!(bed.carried, ["10100001#6F6E".parse().unwrap(); 100]);
     assert!(bed.is_closed(client));
@@ -179,7 +184,7 @@ fn an_upload_outlives_its_client_and_a_download_does_not() {
     for (request, failed_jobs) in [("100f010000000000000020000000000155", 0), ("1106010100000000", 1)] {
         let mut bed = Testbed::new(1);
         let client = bed.client(&[]);
-        bed.server.session(client).unwrap().receive(&hex::decode(request).unwrap());
+        bed.server.client_state(client).unwrap().receive(&hex::decode(request).unwrap());
         bed.server.turn(bed.now);
         bed.server.disconnect(client, bed.now);
         bed.settle();
@@ -200,7 +205,7 @@ fn idle_strangers_slow_readers_and_crowds_are_turned_away() {
         assert!(bed.is_closed(stranger));
         bed.server.disconnect(stranger, bed.now);
     }
-    bed.server.session(slow).unwrap().output().resize(4 << 20, 0);
+    bed.server.client_state(slow).unwrap().output().resize(4 << 20, 0);
     bed.nodes[0].publish("temp", b"1").unwrap();
     assert_eq!((bed.listen(fast).len(), bed.is_closed(slow)), (1, true));
     let Counters { over_limit, timed_out, slow_readers, .. } = bed.server.counters;

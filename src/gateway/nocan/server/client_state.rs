@@ -1,4 +1,4 @@
-//! One client's buffers and standing.
+//! One client's buffers and login.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -7,7 +7,7 @@ use crate::gateway::nocan::event::{DecodeError, Event, MAX_VALUE_BYTES};
 
 const LOGIN_LIMIT: Duration = Duration::from_secs(10);
 /// How long a client that is being closed may take to read its last events.
-const FAREWELL_LIMIT: Duration = Duration::from_secs(5);
+const CLOSING_LIMIT: Duration = Duration::from_secs(5);
 /// The longest value before authentication, and so the longest token.
 pub(in crate::gateway::nocan) const MAX_TOKEN_BYTES: usize = 1024;
 /// With this much unread, a client's requests wait.
@@ -15,7 +15,7 @@ const PAUSE_BYTES: usize = 256 << 10;
 /// With this much unread, a client is dropped.
 const MAX_OUTPUT_BYTES: usize = 4 << 20;
 
-pub(in crate::gateway::nocan) struct Session {
+pub(in crate::gateway::nocan) struct ClientState {
     pub(super) authenticated: bool,
     pub(super) wrong_tokens: u8,
     /// The numbers of the broadcasts that it wants, as bits.
@@ -38,7 +38,7 @@ pub(super) enum Awaited {
     Power,
 }
 
-impl Session {
+impl ClientState {
     pub(super) fn new(now: Instant) -> Self {
         Self {
             authenticated: false,
@@ -124,7 +124,7 @@ impl Session {
     /// Takes no more requests, and finishes once the output is written.
     pub(super) fn close(&mut self, now: Instant) {
         (self.closing, self.starved, self.input) = (true, true, VecDeque::new());
-        self.deadline = Some(now + FAREWELL_LIMIT);
+        self.deadline = Some(now + CLOSING_LIMIT);
     }
 
     pub(super) fn abort(&mut self, now: Instant) {
