@@ -256,7 +256,7 @@ impl Session {
                 && session.dialer.lanes_are_finished()
                 && !std::mem::replace(&mut has_asked, true)
             {
-                session.request_list();
+                session.request().request_answer();
             }
             session.take_listing().filter(|_| has_asked).map(|_| Ok(()))
         })?;

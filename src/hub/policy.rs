@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::base::shell_word;
 use crate::can::Filter;
 use crate::wire::BusName;
 
@@ -30,10 +31,26 @@ pub(crate) struct Scope {
     pub client: String,
 }
 
+impl Scope {
+    pub(crate) fn covers(&self, bus: &BusName) -> bool {
+        [bus.agent(), WILDCARD].contains(&self.agent.as_str())
+            && [bus.interface(), WILDCARD].contains(&self.interface.as_str())
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct BridgeEnds {
     pub from: BusName,
     pub to: BusName,
+}
+
+/// The warning for a bridge from an agent whose name is not pinned.
+pub(crate) fn unpinned_source(agent: &str, target: &impl std::fmt::Display) -> String {
+    format!(
+        "the name {agent} is not pinned, so the first agent to take it can write to {target}; to pin it, run: \
+         canhub admin pins add {} FINGERPRINT, with what `canhub agent --show-identity` prints on its machine",
+        shell_word(agent)
+    )
 }
 
 /// One change, which goes to the disk first and into effect after.

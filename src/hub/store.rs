@@ -61,6 +61,7 @@ impl Store {
         let (path, lock_path) = (folder.join("hub.db"), folder.join("hub.lock"));
         let unusable =
             |path: &Path, cause: io::Error| StoreError::Unusable(path.to_owned(), cause.to_string());
+        let has_run_before = lock_path.exists();
         let lock = File::create(&lock_path).map_err(|cause| unusable(&lock_path, cause))?;
         lock.try_lock().map_err(|refusal| match refusal {
             TryLockError::WouldBlock => StoreError::InUse(folder.to_owned()),
@@ -68,6 +69,18 @@ impl Store {
         })?;
         if path.symlink_metadata().is_err() {
             create(folder, &path).map_err(|cause| unusable(&path, cause))?;
+            let (level, state) = match has_run_before {
+                true => (
+                    log::Level::Error,
+                    "has vanished; to undo that, stop the hub and restore it from a backup",
+                ),
+                false => (log::Level::Info, "is new"),
+            };
+            log::log!(
+                level,
+                "there are no pins, grants or bridges, so any key may read every bus: {} {state}",
+                path.display()
+            );
         }
         let (database, policy) = load(&path).map_err(|fault| fault.at(path))?;
         Ok((Self { database, _lock: lock }, policy))

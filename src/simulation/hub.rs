@@ -12,7 +12,7 @@ use crate::hub::core::{Action, Core, Settings};
 use crate::hub::policy::{Change, Policy};
 use crate::net::server::{PeerId, PeerInfo};
 use crate::net::{Arrival, Inbound, Lane, Sink, Transport};
-use crate::wire::control::{NamedHello, role};
+use crate::wire::control::{NamedHello, Role};
 use crate::wire::extension::LossReason;
 use crate::wire::{FrameView, Message, messages};
 
@@ -49,7 +49,7 @@ impl Hub {
     /// An administrator connects, makes one request and leaves.
     pub(super) fn administer(&mut self, request: &impl Message, network: &mut Network) {
         let (id, mut bytes) = (network.new_id(), Vec::new());
-        NamedHello::ours(role::ADMIN, "").encode(&mut bytes);
+        NamedHello::ours(Role::Admin, "").encode(&mut bytes);
         request.encode(&mut bytes);
         let range = self.inbound.buffer.append(&bytes);
         self.core.advance(network.now);

@@ -240,11 +240,8 @@ impl Ledger {
         }
         self.count("frame of a 63rd writer", (frame.route().origin().0 == 63).into());
         let writer = self.lives[serial(&frame.to_frame())].writer.filter(|_| !frame.route().is_bridged());
-        // What a channel left queued when it ended was allowed then, and still goes.
-        if let Some((tap, link)) = writer
-            && let Tap { is_closed: false, key, bus, .. } = self.taps[tap.0]
-            && self.client_links.contains_key(&link)
-        {
+        if let Some((tap, _)) = writer {
+            let Tap { key, bus, .. } = self.taps[tap.0];
             assert!(self.access(key, bus).write, "written without permission");
         }
     }

@@ -14,6 +14,9 @@ pub(super) fn gather(Inspection { snapshot, transit, loops }: &Inspection) -> Me
     let mut metrics = Metrics::new();
     metrics.gauge("uptime_seconds", "Time since the hub started.").add(&[], snapshot.uptime.as_secs());
     totals(&mut metrics, &snapshot.counters, loops);
+    metrics
+        .counter("invariants_broken", "Times that the hub's tables disagreed. Any is a bug.")
+        .add(&[], snapshot.broken_invariants);
     losses(&mut metrics, &snapshot.counters);
     peers(&mut metrics, snapshot);
     metrics.histogram(
@@ -69,7 +72,7 @@ fn losses(metrics: &mut Metrics, core: &Counters) {
 fn peers(metrics: &mut Metrics, snapshot: &Snapshot) {
     for (role, peers) in [("agent", &snapshot.agents), ("client", &snapshot.clients)] {
         for transport in Transport::ALL {
-            let count = peers.iter().filter(|peer| peer.transport == transport).count();
+            let count = peers.iter().filter(|peer| peer.info.transport == transport).count();
             let labels = [("role", role), ("transport", transport.scheme())];
             metrics.gauge("peers", "Connected agents and clients.").add(&labels, count as u64);
         }

@@ -45,12 +45,12 @@ fn peer(peer: &PeerView) -> Value {
     json!({
         "id": peer.id.to_string(),
         "name": Printable(&peer.name).to_string(),
-        "transport": peer.transport.scheme(),
-        "origin": peer.origin,
+        "transport": peer.info.transport.scheme(),
+        "origin": peer.info.origin,
         "uptime": peer.uptime.as_secs(),
         "buses": peer.buses.iter().map(|bus| bus.0).collect::<Value>(),
-        "forwarded": peer.forwarded,
-        "dropped": peer.dropped,
+        "forwarded": peer.frames.forwarded,
+        "dropped": peer.frames.dropped,
     })
 }
 

@@ -20,16 +20,8 @@ codes!(ReplyStatus {
 });
 
 impl PlainReply {
-    pub(crate) const OK: u8 = 0;
-    /// What the request names does not exist, or is not valid.
-    pub(crate) const REFUSED: u8 = 1;
-    /// ADMIN_IFCONFIG only.
-    pub(crate) const AGENT_UNREACHABLE: u8 = 2;
-    /// The agent could not apply the change, or the hub could not store it.
-    pub(crate) const FAILED: u8 = 3;
-
-    pub(crate) fn encode(request_kind: u8, status: u8, out: &mut Vec<u8>) {
-        super::encode(request_kind + 1, 0, &[&[status, 0, 0, 0]], out);
+    pub(crate) fn encode(request_kind: u8, status: ReplyStatus, out: &mut Vec<u8>) {
+        super::encode(request_kind + 1, 0, &[&[status.into(), 0, 0, 0]], out);
     }
 
     pub(crate) fn decode(message: &[u8]) -> Result<u8, Malformed> {

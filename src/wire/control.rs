@@ -21,19 +21,8 @@ impl Role {
 }
 
 pub(crate) mod role {
-    pub(crate) const UNKNOWN: u8 = 0;
     pub(crate) const AGENT: u8 = 1;
     pub(crate) const CLIENT: u8 = 2;
-    pub(crate) const ADMIN: u8 = 3;
-
-    pub(crate) fn name(role: u8) -> Option<&'static str> {
-        match role {
-            AGENT => Some("agent"),
-            CLIENT => Some("client"),
-            ADMIN => Some("admin"),
-            _ => None,
-        }
-    }
 }
 
 pub(crate) mod capability {
@@ -47,7 +36,9 @@ pub(crate) mod capability {
     pub(crate) const EXTENDED: u32 = 1 << 25;
     /// Ours: speaks the messages of `wire::isotp`, and `OwnerCheck`.
     pub(crate) const ISOTP_SOCKETS: u32 = 1 << 30;
-    pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED;
+    /// Ours: speaks the messages of `wire::lookup`.
+    pub(crate) const LOOKUP: u32 = 1 << 26;
+    pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED | LOOKUP;
 }
 
 message!(
@@ -113,11 +104,13 @@ impl Open {
     pub(crate) const ERROR_FRAMES: u8 = 1 << 3;
 }
 
-message!(OpenAck = 0x0A, 12, { status: u8, channel: Channel, reserved: [u8; 2], interface: U32 });
+message!(OpenAck = 0x0A, 12, { status: u8, channel: Channel, flags: u8, reserved: u8, interface: U32 });
 
 codes!(OpenStatus { Ok = 0, Rejected = 1, WriteDenied = 2, ReadDenied = 3, NotReliable = 4 });
 
 impl OpenAck {
+    /// Ours, in a refusal of `lookup::OpenNamed`: a `lookup::Retry` will say when to ask again.
+    pub(crate) const WATCHED: u8 = 1;
     pub(crate) const OK: u8 = 0;
     pub(crate) const REJECTED: u8 = 1;
     pub(crate) const WRITE_DENIED: u8 = 2;
@@ -149,21 +142,35 @@ impl From<&WireFilter> for Filter {
 
 impl Subscribe {
     pub(crate) fn encode_with(channel: Channel, filters: &[Filter], out: &mut Vec<u8>) {
-        let plain = Filter::without_inversion(filters, MAX_FILTERS);
-        let filters: Vec<WireFilter> =
-            plain.as_deref().unwrap_or(filters).iter().map(WireFilter::from).collect();
-        let head = Self { channel, count: filters.len() as u8, reserved: [0; 2] };
-        super::encode(Self::KIND, 0, &[head.as_bytes(), filters.as_bytes()], out);
+        encode_with_filters(|count| Self { channel, count, reserved: [0; 2] }, filters, out);
     }
 
     pub(crate) fn decode_with(message: &[u8]) -> Result<(Channel, Vec<Filter>), Malformed> {
-        let (head, rest) = super::decode_with_rest::<Self>(message)?;
-        match <[WireFilter]>::ref_from_prefix_with_elems(rest, head.count.into()) {
-            Ok((filters, _)) if filters.len() <= MAX_FILTERS => {
-                Ok((head.channel, filters.iter().map(Filter::from).collect()))
-            }
-            _ => Err(Malformed { kind: Self::KIND, reason: "a wrong count of filters" }),
+        decode_with_filters(message, |head: &Self| head.count).map(|(head, filters)| (head.channel, filters))
+    }
+}
+
+/// Appends a message that filters follow. `head` makes its fixed part from their count.
+pub(super) fn encode_with_filters<M: Message>(
+    head: impl FnOnce(u8) -> M,
+    filters: &[Filter],
+    out: &mut Vec<u8>,
+) {
+    let plain = Filter::without_inversion(filters, MAX_FILTERS);
+    let filters: Vec<WireFilter> = plain.as_deref().unwrap_or(filters).iter().map(WireFilter::from).collect();
+    super::encode(M::KIND, 0, &[head(filters.len() as u8).as_bytes(), filters.as_bytes()], out);
+}
+
+pub(super) fn decode_with_filters<M: Message>(
+    message: &[u8],
+    count: impl FnOnce(&M) -> u8,
+) -> Result<(M, Vec<Filter>), Malformed> {
+    let (head, rest) = super::decode_with_rest::<M>(message)?;
+    match <[WireFilter]>::ref_from_prefix_with_elems(rest, count(&head).into()) {
+        Ok((filters, _)) if filters.len() <= MAX_FILTERS => {
+            Ok((head, filters.iter().map(Filter::from).collect()))
         }
+        _ => Err(Malformed { kind: M::KIND, reason: "a wrong count of filters" }),
     }
 }
 

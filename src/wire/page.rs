@@ -4,7 +4,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{HEADER_BYTES, MAX_MESSAGE_BYTES, Malformed, decode_with_rest, encode};
 
-const MAX_ENTRIES: usize = 16;
+pub(crate) const MAX_PAGE_ENTRIES: usize = 16;
 const MORE: u8 = 1;
 
 layout!(PageHead, 4, { count: u8, flags: u8, reserved: [u8; 2] });
@@ -18,7 +18,7 @@ pub(crate) trait Entry: FromBytes + IntoBytes + Immutable + Sized {
 /// Appends a reply with as many of `rows` as fit, which says whether more follow.
 pub(crate) fn encode_page<E: Entry>(mut rows: impl Iterator<Item = E>, out: &mut Vec<u8>) {
     let room = (MAX_MESSAGE_BYTES - HEADER_BYTES - size_of::<PageHead>()) / size_of::<E>();
-    let entries: Vec<E> = rows.by_ref().take(room.min(MAX_ENTRIES)).collect();
+    let entries: Vec<E> = rows.by_ref().take(room.min(MAX_PAGE_ENTRIES)).collect();
     let flags = if rows.next().is_some() { MORE } else { 0 };
     let head = PageHead { count: entries.len() as u8, flags, reserved: [0; 2] };
     encode(E::REPLY_KIND, 0, &[head.as_bytes(), entries.as_bytes()], out);

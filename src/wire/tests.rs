@@ -56,9 +56,12 @@ fn text<const N: usize>(value: &str) -> Text<N> {
 fn both_hello_lengths_are_read() {
     let short = [1, 0, 8, 0, 0, 2, 0, 0, 1, 0, 0, 0];
     let (named, revision) = NamedHello::decode_either(&short).unwrap();
-    assert_eq!((named.hello.role, named.hello.capabilities.get(), revision), (role::CLIENT, 1, Revision::A));
-    let fields: &[(usize, &[u8])] = &[(5, &[1]), (8, &[1, 0, 0, 3]), (12, b"me")];
-    check(NamedHello::ours(role::AGENT, "me"), 0x01, 76, fields);
+    assert_eq!(
+        (named.hello.role, named.hello.capabilities.get(), revision),
+        (Role::Client.into(), 1, Revision::A)
+    );
+    let fields: &[(usize, &[u8])] = &[(5, &[1]), (8, &[1, 0, 0, 7]), (12, b"me")];
+    check(NamedHello::ours(Role::Agent, "me"), 0x01, 76, fields);
     assert_eq!(NamedHello::decode_either(&literal(1, 76, fields)).unwrap().1, Revision::B);
     assert!(NamedHello::decode_either(&short[..11]).is_err());
 }
@@ -145,7 +148,7 @@ fn admin_requests_match_the_specification() {
     let change = Configure { agent, interface: text("i"), operation: 1, reserved: [0; 3], bitrate: 9.into() };
     check(change, 0x2A, 156, &[(4, b"a"), (132, b"i"), (148, &[1]), (152, &[9])]);
     let mut reply = Vec::new();
-    PlainReply::encode(Configure::KIND, 2, &mut reply);
+    PlainReply::encode(Configure::KIND, ReplyStatus::AgentUnreachable, &mut reply);
     assert_eq!((PlainReply::decode(&reply), reply), (Ok(2), vec![0x2B, 0, 4, 0, 2, 0, 0, 0]));
 }
 

@@ -2,8 +2,9 @@
 
 use super::Shell;
 use crate::can::Filter;
-use crate::cli::Outcome;
+use crate::cli::{Outcome, complain};
 use crate::client::BusRef;
+use crate::hub::policy::unpinned_source;
 
 /// List the rules that copy one bus's frames to another, or change them.
 #[derive(argh::FromArgs)]
@@ -59,6 +60,9 @@ impl Bridges {
             Some(Command::Add(Add { from, to, filters })) => {
                 let (from, to) = (shell.hub.resolve(from)?, shell.hub.resolve(to)?);
                 shell.hub.add_bridge(&from, &to, &filters)?;
+                if !shell.hub.pins()?.iter().any(|pin| pin.agent == from.agent()) {
+                    complain(&format!("warning: {}", unpinned_source(from.agent(), &to)));
+                }
                 shell.confirm(&format!("bridged {from} to {to}"))
             }
             Some(Command::Delete(Delete { from, to })) => {

@@ -9,8 +9,9 @@ use super::Error;
 use crate::net::LinkError;
 use crate::net::dial::DisconnectReason;
 use crate::wire::admin::{PlainReply, ReplyStatus};
-use crate::wire::control::{ErrorReport, NamedHello, Ping, Role};
+use crate::wire::control::{ErrorReport, NamedHello, Ping, Role, capability};
 use crate::wire::extension::Welcome;
+use crate::wire::lookup::PageOffset;
 use crate::wire::{self, Entry, HEADER_BYTES, Message, decode_page};
 
 /// Longer than the hub gives an agent to configure an interface.
@@ -61,7 +62,11 @@ impl Connection {
     pub(super) fn ask(&mut self, request: &impl Message, reply_kind: u8) -> Result<Vec<u8>, Error> {
         let mut bytes = Vec::new();
         request.encode(&mut bytes);
-        self.socket.write_all(&bytes)?;
+        self.exchange(&bytes, reply_kind)
+    }
+
+    fn exchange(&mut self, request: &[u8], reply_kind: u8) -> Result<Vec<u8>, Error> {
+        self.socket.write_all(request)?;
         self.read_reply(reply_kind)
     }
 
@@ -103,8 +108,15 @@ impl Connection {
         request: impl Fn(u16) -> M,
     ) -> Result<Vec<E>, Error> {
         let mut rows = Vec::new();
-        while let Ok(offset) = u16::try_from(rows.len()) {
-            let reply = self.ask(&request(offset), E::REPLY_KIND)?;
+        loop {
+            if rows.len() > u16::MAX.into() && !self.has(capability::LOOKUP) {
+                log::warn!("{}", PageOffset::TOO_MANY_ROWS);
+                break;
+            }
+            let mut bytes = Vec::new();
+            request(rows.len() as u16).encode(&mut bytes);
+            PageOffset::set(&mut bytes, rows.len());
+            let reply = self.exchange(&bytes, E::REPLY_KIND)?;
             let (page, more) = decode_page::<E>(&reply)?;
             rows.extend_from_slice(page);
             if !more {

@@ -10,9 +10,12 @@ use crate::wire::control::Open;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Phase {
-    /// Made after the present pass through LIST began, so that pass proves nothing about its bus.
+    /// Its bus has yet to be asked for. A pass through LIST that has begun already proves nothing about it.
     New,
+    /// It has been refused, and asks again after a while.
     Waiting,
+    /// It has been refused, and the hub will say when to ask again.
+    Watched,
     /// The present pass through LIST looks for its bus.
     Sought,
     Opening,

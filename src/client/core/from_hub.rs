@@ -1,22 +1,18 @@
 //! What the hub says.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::Core;
 use super::channel::{Phase, strike};
-use crate::can::Timestamp;
-use crate::client::{
-    BusName, BusRef, ChannelId, Direction, Error, Event, Interface, InterfaceId, Loss, LossReason, Received,
-};
+use super::lookup::{self, Opening};
+use super::{Connection, Core};
+use crate::can::{Filter, Timestamp};
+use crate::client::{ChannelId, Direction, Error, Event, Loss, LossReason, Received};
 use crate::net::dial::DisconnectReason;
 use crate::net::{Arrival, Lane};
-use crate::wire::control::{InterfaceStatus, List, ListEntry, Open, OpenAck, Subscribe};
-use crate::wire::extension::{ChannelState, LossReport};
+use crate::wire::control::{InterfaceStatus, ListEntry, OpenAck, OpenStatus, Subscribe};
+use crate::wire::extension::{Availability, ChannelState, LossReport, Welcome};
+use crate::wire::lookup::Retry;
 use crate::wire::{self, Channel, Entry, FrameView, Message, ReadBuffer, decode_page, frame_flag};
-
-/// Between two looks for a missing bus, and what each row adds, so that a large hub is asked less often.
-const RELIST_PERIOD: Duration = Duration::from_millis(250);
-const RELIST_PERIOD_PER_ROW: Duration = Duration::from_millis(2);
 
 impl Core {
     /// Handles something that the connection has read into `buffer`. An error ends the connection.
@@ -115,64 +111,38 @@ impl Core {
                     }
                 }
             }
-            _ => connection.contact.handle(message, now)?,
+            Retry::KIND => {
+                lookup::handle_retry(&Retry::decode(message)?, &mut self.slots);
+                self.seek();
+            }
+            kind => {
+                connection.contact.handle(message, now)?;
+                if kind == Welcome::KIND {
+                    self.seek();
+                }
+            }
         }
         Ok(())
     }
 
-    fn handle_page(&mut self, entries: &[ListEntry], more: bool, now: Instant) {
-        let Some(connection) = &mut self.connection else { return };
-        let Some(listing) = &mut connection.listing else { return };
-        if !std::mem::replace(&mut connection.is_accepted, true) {
+    fn handle_page(&mut self, entries: &[ListEntry], has_more: bool, now: Instant) {
+        let Some(Connection { lookup, contact, is_accepted, .. }) = &mut self.connection else { return };
+        if !std::mem::replace(is_accepted, true) {
             self.inbox.push(Event::Connected, false);
         }
-        listing.rows += entries.len();
-        // A name that we could not print or parse, which only another hub would list, cannot be opened.
-        listing.interfaces.extend(entries.iter().filter_map(|entry| {
-            Some(Interface {
-                id: InterfaceId(entry.id.get()),
-                name: BusName::from_fields(&entry.agent, &entry.interface)?,
-            })
-        }));
-        if let Some(offset) = u16::try_from(listing.rows).ok().filter(|_| more && !entries.is_empty()) {
-            return connection.contact.outbox.send(&List { offset: offset.into(), reserved: [0; 2] });
+        let outcome = lookup.handle_page(entries, has_more, &mut self.slots, contact, now);
+        if outcome.listed.is_some() {
+            (self.wanted, self.listed) = (None, outcome.listed);
         }
-        let Some(listing) = connection.listing.take() else { return };
-        let mut missing = Vec::new();
-        for (&id, slot) in self.slots.iter_mut().filter(|(_, slot)| slot.phase == Phase::Sought) {
-            let is_wanted = |interface: &&Interface| match &slot.status.bus {
-                BusRef::Name(name) => *name == interface.name,
-                BusRef::Id(id) => *id == interface.id,
-            };
-            let Some(interface) = listing.interfaces.iter().find(is_wanted) else {
-                slot.phase = Phase::Waiting;
-                missing.push((id, Error::NoSuchBus(slot.status.bus.clone())));
-                continue;
-            };
-            (slot.phase, slot.status.bus) = (Phase::Opening, interface.name.clone().into());
-            connection.opening.push_back((id, slot.options.reliable));
-            connection.contact.outbox.send(&Open {
-                interface: interface.id.0.into(),
-                flags: slot.open_flags(),
-                reserved: [0; 3],
-            });
-        }
-        if self.slots.values().any(|slot| slot.phase == Phase::Waiting) {
-            connection.relist_due = Some(now + RELIST_PERIOD + RELIST_PERIOD_PER_ROW * listing.rows as u32);
-        }
-        missing.into_iter().for_each(|(id, reason)| self.set_reach(id, Err(reason)));
-        if listing.is_requested {
-            (self.wants_listing, self.listed) = (false, Some(listing.interfaces));
-        }
-        if self.wants_listing || self.slots.values().any(|slot| slot.phase == Phase::New) {
-            self.start_listing();
-        }
+        outcome.missing.into_iter().for_each(|(id, bus)| self.set_reach(id, Err(Error::NoSuchBus(bus))));
+        self.seek();
     }
 
     fn handle_open_ack(&mut self, ack: OpenAck, now: Instant) {
         let Some(connection) = &mut self.connection else { return };
-        let Some((id, is_reliable)) = connection.opening.pop_front() else { return };
-        let is_granted = ack.status == OpenAck::OK && connection.open.get(ack.channel).is_none();
+        let Some(Opening { id, is_reliable, filters }) = connection.lookup.take_opening() else { return };
+        let status = OpenStatus::from_code(ack.status);
+        let is_granted = status == Some(OpenStatus::Ok) && connection.open.get(ack.channel).is_none();
         let Some(slot) = self.slots.get_mut(&id) else {
             // It was closed meanwhile. The hub frees a reliable channel only when its stream has ended.
             if is_granted && is_reliable {
@@ -182,30 +152,30 @@ impl Core {
             return;
         };
         let (bus, client) = (slot.status.bus.clone(), self.fingerprint);
-        let refusal = match ack.status {
-            _ if is_granted => return self.establish(id, ack.channel),
-            OpenAck::WRITE_DENIED => Error::WriteDenied { bus, client },
-            OpenAck::READ_DENIED => Error::ReadDenied { bus, client },
-            OpenAck::NOT_RELIABLE => Error::NotReliable(bus),
+        let refusal = match status {
+            _ if is_granted => return self.establish(id, ack.channel, &filters),
+            Some(OpenStatus::WriteDenied) => Error::WriteDenied { bus, client },
+            Some(OpenStatus::ReadDenied) => Error::ReadDenied { bus, client },
+            Some(OpenStatus::NotReliable) => Error::NotReliable(bus),
             _ => Error::NoSuchBus(bus),
         };
         // A channel that has worked waits for things to be as they were; a new one says at once that it cannot.
         if !slot.status.was_opened && !matches!(refusal, Error::NoSuchBus(_)) {
             return self.fail(id, refusal);
         }
-        slot.phase = Phase::Waiting;
-        connection.relist_due.get_or_insert(now + 4 * RELIST_PERIOD);
+        connection.lookup.handle_refusal(slot, &ack, &connection.contact, now);
         self.set_reach(id, Err(refusal));
     }
 
-    fn establish(&mut self, id: ChannelId, channel: Channel) {
+    /// `filters` are those that the hub has already.
+    fn establish(&mut self, id: ChannelId, channel: Channel, filters: &[Filter]) {
         let (Some(connection), Some(slot)) = (&mut self.connection, self.slots.get_mut(&id)) else { return };
         *connection.open.slot(channel) = Some(id);
         slot.phase = Phase::Open(channel);
         slot.sent.clear();
         let (status, outbox) = (&mut slot.status, &mut connection.contact.outbox);
         (status.was_opened, status.is_writable, status.carries_fd, status.rate) = (true, true, true, 0);
-        if !slot.options.filters.is_empty() {
+        if slot.options.filters != filters {
             Subscribe::encode_with(channel, &slot.options.filters, outbox.control());
         }
         if slot.options.reliable {
@@ -225,32 +195,18 @@ impl Core {
         slot.status.is_writable = state.flags & ChannelState::WRITABLE != 0;
         slot.status.carries_fd = state.flags & ChannelState::CARRIES_FD != 0;
         let bus = slot.status.bus.clone();
-        match state.state {
-            ChannelState::ONLINE if state.flags & ChannelState::BROKEN != 0 => {
+        match Availability::from_code(state.state) {
+            Some(Availability::Online) if state.flags & ChannelState::BROKEN != 0 => {
                 let reason =
                     slot.status.last_outgoing_loss.map(|reason| format!(": {reason}")).unwrap_or_default();
                 self.break_reliable(id, format!("frames were lost{reason}"));
             }
-            ChannelState::ONLINE => self.set_reach(id, Ok(())),
-            ChannelState::AGENT_GONE => self.interrupt(id, Error::AgentGone(bus)),
-            ChannelState::READ_DENIED => {
+            Some(Availability::Online) => self.set_reach(id, Ok(())),
+            Some(Availability::AgentGone) => self.interrupt(id, Error::AgentGone(bus)),
+            Some(Availability::ReadDenied) => {
                 self.interrupt(id, Error::ReadDenied { bus, client: self.fingerprint })
             }
             _ => self.interrupt(id, Error::BusDown(bus)),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_hub_that_promises_more_rows_and_gives_none_is_not_asked_for_ever() {
-        let (mut core, now) = (Core::new(String::new(), None), Instant::now());
-        core.request_list();
-        core.handle_connected(now);
-        core.handle_page(&[], true, now);
-        assert_eq!(core.take_listing(), Some(Vec::new()));
     }
 }

@@ -3,12 +3,16 @@
 mod channel;
 mod from_hub;
 mod inbox;
+mod listing;
+mod lookup;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use self::channel::{ChannelStatus, Phase, Slot};
 use self::inbox::Inbox;
+use self::listing::Wanted;
+use self::lookup::Lookup;
 use super::{
     BusRef, ChannelId, Direction, Error, Event, Fingerprint, Interface, Loss, LossReason, OpenOptions,
 };
@@ -17,7 +21,7 @@ use crate::can::{Filter, Frame, Kind, Timestamp};
 use crate::net::Sink;
 use crate::net::dial::{Contact, DisconnectReason};
 use crate::net::outbox::{Fate, Flow, Scratch};
-use crate::wire::control::{Close, List, Subscribe, role};
+use crate::wire::control::{Close, Role, Subscribe};
 use crate::wire::{
     Channel, ChannelMap, FrameBuffer, MAX_CHANNELS, MAX_FILTERS, MAX_RELIABLE_CHANNELS, frame_flag,
 };
@@ -28,24 +32,11 @@ const MAX_QUEUED_BYTES: usize = 128 << 10;
 /// Frames remembered to know their echoes by, for a hub that does not mark them.
 const MAX_REMEMBERED_FRAMES: usize = 4096;
 
-/// One pass through the pages of LIST.
-#[derive(Default)]
-struct Listing {
-    interfaces: Vec<Interface>,
-    rows: usize,
-    /// Whether the program had asked before the pass began.
-    is_requested: bool,
-}
-
 struct Connection {
     contact: Contact,
     /// Whether the hub has answered the first LIST.
     is_accepted: bool,
-    listing: Option<Listing>,
-    /// When to look again for buses that channels are waiting for.
-    relist_due: Option<Instant>,
-    /// Channels whose OPEN is unanswered, oldest first, with whether they are reliable.
-    opening: VecDeque<(ChannelId, bool)>,
+    lookup: Lookup,
     open: ChannelMap<ChannelId>,
     /// Closed channels whose last frames must go before their CLOSE, with whether they are reliable.
     closing: Vec<(Channel, bool)>,
@@ -60,7 +51,7 @@ pub(crate) struct Core {
     connection: Option<Connection>,
     /// Why there is no connection.
     outage: Error,
-    wants_listing: bool,
+    wanted: Option<Wanted>,
     listed: Option<Vec<Interface>>,
     /// The last few channels that failed, to tell a later caller why.
     failures: VecDeque<(ChannelId, Error)>,
@@ -80,7 +71,7 @@ impl Core {
             last_id: 0,
             connection: None,
             outage: Error::NotConnected("not connected to the hub yet".to_owned()),
-            wants_listing: false,
+            wanted: None,
             listed: None,
             failures: VecDeque::new(),
             dropped_while_closing: 0,
@@ -100,7 +91,7 @@ impl Core {
         }
         self.last_id += 1;
         self.slots.insert(ChannelId(self.last_id), Slot::new(bus, options));
-        self.start_listing();
+        self.seek();
         Ok(ChannelId(self.last_id))
     }
 
@@ -196,30 +187,28 @@ impl Core {
 
     /// Asks for the hub's buses as they are from now on. `take_listing` will have them.
     pub(crate) fn request_list(&mut self) {
-        (self.wants_listing, self.listed) = (true, None);
-        if let Some(listing) = self.connection.as_mut().and_then(|connection| connection.listing.as_mut()) {
-            listing.is_requested = false;
-        }
-        self.start_listing();
+        self.request(Wanted::Everything);
+    }
+
+    /// Asks for any answer of the hub's, after all that has been sent. `take_listing` will have some buses then.
+    pub(crate) fn request_answer(&mut self) {
+        self.request(Wanted::Answer);
+    }
+
+    fn request(&mut self, wanted: Wanted) {
+        (self.wanted, self.listed) = (Some(wanted), None);
+        self.connection.iter_mut().for_each(|connection| connection.lookup.disown_listing());
+        self.seek();
     }
 
     pub(crate) fn take_listing(&mut self) -> Option<Vec<Interface>> {
         self.listed.take()
     }
 
-    /// Begins a pass through LIST, unless one is under way. Whoever came too late for that one gets another.
-    fn start_listing(&mut self) {
-        let Some(connection) = self.connection.as_mut().filter(|connection| connection.listing.is_none())
-        else {
-            return;
-        };
-        connection.listing = Some(Listing { is_requested: self.wants_listing, ..Listing::default() });
-        connection.relist_due = None;
-        connection.contact.outbox.send(&List::default());
-        self.slots
-            .values_mut()
-            .filter(|slot| matches!(slot.phase, Phase::New | Phase::Waiting))
-            .for_each(|slot| slot.phase = Phase::Sought);
+    fn seek(&mut self) {
+        if let Some(Connection { lookup, contact, .. }) = &mut self.connection {
+            lookup.seek(&mut self.slots, self.wanted, contact);
+        }
     }
 
     pub(crate) fn next_event(&mut self) -> Option<Event> {
@@ -256,16 +245,14 @@ impl Core {
 
     pub(crate) fn handle_connected(&mut self, now: Instant) {
         self.connection = Some(Connection {
-            contact: Contact::new(role::CLIENT, &self.label, now),
+            contact: Contact::new(Role::Client.into(), &self.label, now),
             is_accepted: false,
-            listing: None,
-            relist_due: None,
-            opening: VecDeque::new(),
+            lookup: Lookup::default(),
             open: ChannelMap::default(),
             closing: Vec::new(),
             ask_due: now + ASK_PERIOD,
         });
-        self.start_listing();
+        self.seek();
     }
 
     /// A connection or an attempt has ended. `outage` is given unless there is another hub to try at once.
@@ -289,8 +276,7 @@ impl Core {
             self.inbox.push(Event::Disconnected { reason: self.outage.clone() }, false);
         }
         for id in self.slots.keys().copied().collect::<Vec<_>>() {
-            let phase =
-                self.slots.get_mut(&id).map(|slot| std::mem::replace(&mut slot.phase, Phase::Waiting));
+            let phase = self.slots.get_mut(&id).map(|slot| std::mem::replace(&mut slot.phase, Phase::New));
             if matches!(phase, Some(Phase::Open(_))) {
                 self.interrupt(id, self.outage.clone());
             }
@@ -302,18 +288,15 @@ impl Core {
     pub(crate) fn next_wake(&self) -> Option<Instant> {
         self.connection
             .as_ref()
-            .and_then(|connection| earliest([Some(connection.ask_due), connection.relist_due]))
+            .and_then(|connection| earliest([Some(connection.ask_due), connection.lookup.next_wake()]))
     }
 
     /// Call on every turn, after reading. An error ends the connection.
     pub(crate) fn handle_timeouts(&mut self, now: Instant) -> Result<(), DisconnectReason> {
-        if self
-            .connection
-            .as_mut()
-            .and_then(|connection| connection.relist_due.take_if(|due| now >= *due))
-            .is_some()
+        if let Some(connection) = &mut self.connection
+            && connection.lookup.handle_timeouts(&mut self.slots, now)
         {
-            self.start_listing();
+            self.seek();
         }
         let Some(connection) = self.connection.as_mut().filter(|connection| now >= connection.ask_due) else {
             return Ok(());

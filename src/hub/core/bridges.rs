@@ -1,108 +1,134 @@
 //! Rules that copy one bus's frames to another.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Core;
-use super::injection::Injection;
-use super::origins::Writer;
+use foldhash::HashMap;
+
+use super::bus::{Buses, Injection, Token, Writer};
+use super::context::{BridgeId, Context, Event};
+use super::invariant::Required;
 use crate::can::Filter;
-use crate::hub::policy::BridgeEnds;
+use crate::hub::policy::{BridgeEnds, Change, unpinned_source};
 use crate::net::server::PeerId;
-use crate::wire::extension::LossReason;
-use crate::wire::{self, FrameView, InterfaceId, Origin};
+use crate::wire::{self, FrameView, InterfaceId};
 
 pub(super) struct Bridge {
     pub from: InterfaceId,
     pub to: InterfaceId,
     pub filters: Vec<Filter>,
-    origin: Option<Origin>,
     /// Frames that passed the filters. Those not dropped were forwarded, or are on their way.
     pub offered: u64,
     pub dropped: u64,
+    token: Token,
 }
 
-impl Core {
+#[derive(Default)]
+pub(super) struct Bridges {
+    by_id: HashMap<BridgeId, Bridge>,
+    ids: BTreeMap<BridgeEnds, BridgeId>,
+    by_source: HashMap<InterfaceId, Vec<BridgeId>>,
+    last_id: u64,
+}
+
+impl Bridges {
+    pub(super) fn new(buses: &mut Buses, cx: &Context) -> Self {
+        let mut bridges = Self::default();
+        cx.rules.policy().bridges.iter().for_each(|(ends, filters)| bridges.add(ends, filters, buses, cx));
+        bridges
+    }
+
+    /// In the order of their ends.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&BridgeEnds, &Bridge)> {
+        self.ids.iter().filter_map(|(ends, id)| Some((ends, self.by_id.get(id).required()?)))
+    }
+
+    pub(super) fn handle_event(&mut self, event: &Event, buses: &mut Buses, cx: &mut Context) {
+        match event {
+            Event::RulesChanged(Change::AddBridge(ends, filters)) => self.add(ends, filters, buses, cx),
+            Event::RulesChanged(Change::DeleteBridge(ends)) => self.remove(ends, buses, cx),
+            Event::BridgeLost(id, frames) => {
+                if let Some(bridge) = self.by_id.get_mut(id) {
+                    bridge.dropped = bridge.dropped.saturating_add(*frames);
+                }
+            }
+            _ => {}
+        }
+    }
+
     /// Adds a bridge, or gives an existing one new filters.
-    pub(super) fn build_bridge(&mut self, ends: BridgeEnds, filters: Vec<Filter>) {
-        if let Some(bridge) = self.bridges.get_mut(&ends) {
-            bridge.filters = filters;
+    fn add(&mut self, ends: &BridgeEnds, filters: &[Filter], buses: &mut Buses, cx: &Context) {
+        if let Some(bridge) = self.ids.get(ends).and_then(|id| self.by_id.get_mut(id).required()) {
+            bridge.filters = filters.to_vec();
             return;
         }
-        let to = self.buses.entry(&ends.to);
-        to.bridged_into += 1;
-        let to = to.id;
-        let from = self.buses.entry(&ends.from);
-        from.bridges.push(Arc::new(ends.clone()));
-        self.bridges
-            .insert(ends, Bridge { from: from.id, to, filters, origin: None, offered: 0, dropped: 0 });
-    }
-
-    pub(super) fn demolish_bridge(&mut self, ends: &BridgeEnds) {
-        let Some(Bridge { from, to, origin, .. }) = self.bridges.remove(ends) else { return };
-        let writer = Writer::Bridge(Arc::new(ends.clone()));
-        if let Some(origin) = origin {
-            self.recall(to, origin, &writer, LossReason::Offline);
+        let agent = ends.from.agent();
+        if !cx.settings.require_known_agents && !cx.rules.policy().pins.contains_key(agent) {
+            log::warn!("{}", unpinned_source(agent, &ends.to));
         }
-        if let Some(bus) = self.buses.get_mut(from) {
-            bus.bridges.retain(|other| **other != *ends);
-        }
-        if let Some(bus) = self.buses.get_mut(to) {
-            bus.bridged_into -= 1;
-            if let (Some(attachment), Some(origin)) = (&mut bus.attachment, origin) {
-                attachment.origins.release(origin, &writer, self.now);
-            }
-        }
-        [from, to].into_iter().for_each(|bus| self.buses.prune(bus));
-    }
-
-    /// Tokens end with the agent's connection.
-    pub(super) fn forget_bridge_origins(&mut self, bus: InterfaceId) {
-        if self.buses.get(bus).is_some_and(|bus| bus.bridged_into > 0) {
-            self.bridges
-                .values_mut()
-                .filter(|bridge| bridge.to == bus)
-                .for_each(|bridge| bridge.origin = None);
-        }
-    }
-
-    /// Offers valid frames that have never crossed a bridge to each bridge that starts at `bus`.
-    #[inline]
-    pub(super) fn bridge(&mut self, bus: InterfaceId, agent: PeerId, frames: &[u8]) {
-        let mut index = 0;
-        while let Some(ends) = self.buses.get(bus).and_then(|bus| bus.bridges.get(index)).cloned() {
-            index += 1;
-            for frame in wire::messages(frames).filter_map(|message| FrameView::parse(message).ok()) {
-                self.cross(&ends, frame, self.uplink_age(agent, frame));
-            }
-        }
-    }
-
-    fn cross(&mut self, ends: &Arc<BridgeEnds>, frame: FrameView<'_>, age: Duration) {
-        let Some(bridge) =
-            self.bridges.get(ends).filter(|bridge| Filter::any_passes(&bridge.filters, frame.word()))
-        else {
-            return;
+        self.last_id += 1;
+        let (id, to) = (BridgeId(self.last_id), buses.entry(&ends.to));
+        to.bridges_in += 1;
+        let (to, from) = (to.id, buses.entry(&ends.from));
+        from.bridges_out += 1;
+        let bridge = Bridge {
+            from: from.id,
+            to,
+            filters: filters.to_vec(),
+            offered: 0,
+            dropped: 0,
+            token: Token::default(),
         };
-        let (to, mut origin, writer) = (bridge.to, bridge.origin, Writer::Bridge(ends.clone()));
-        let outcome =
-            self.inject(to, Injection { frame, writer: &writer, origin: &mut origin, age: Some(age) });
-        if let Err(reason) = outcome {
-            self.count_refused(to, reason);
-        }
-        if let Some(bridge) = self.bridges.get_mut(ends) {
-            bridge.origin = origin;
-            bridge.offered += 1;
-            bridge.dropped = bridge.dropped.saturating_add(outcome.is_err().into());
-        }
+        self.by_source.entry(from.id).or_default().push(id);
+        self.ids.insert(ends.clone(), id);
+        self.by_id.insert(id, bridge);
     }
 
-    /// How long ago a frame was on its bus, as far as the hub can tell.
-    fn uplink_age(&self, agent: PeerId, frame: FrameView<'_>) -> Duration {
-        match self.peers.get(agent).filter(|agent| agent.is_extended()) {
-            // A datagram that has overtaken the first word of the clock may be of any age.
-            Some(agent) => agent.wall_clock.age(frame.timestamp(), self.hub_time()).unwrap_or(Duration::MAX),
-            None => self.stall.backlog(self.now),
+    fn remove(&mut self, ends: &BridgeEnds, buses: &mut Buses, cx: &mut Context) {
+        let Some(id) = self.ids.remove(ends) else { return };
+        let Some(Bridge { from, to, token, .. }) = self.by_id.remove(&id).required() else { return };
+        self.by_source.retain(|_, ids| {
+            ids.retain(|other| *other != id);
+            !ids.is_empty()
+        });
+        if let Some(bus) = buses.get_mut(from).required() {
+            bus.bridges_out -= 1;
         }
+        if let Some(bus) = buses.get_mut(to).required() {
+            bus.bridges_in -= 1;
+            bus.remove_writer(Writer::Bridge(id), token, cx);
+        }
+        [from, to].into_iter().for_each(|bus| buses.prune(bus));
+    }
+
+    /// Offers valid frames that have never crossed a bridge to each bridge that starts at `source`.
+    pub(super) fn forward(
+        &mut self,
+        source: InterfaceId,
+        agent: PeerId,
+        frames: &[u8],
+        buses: &mut Buses,
+        cx: &mut Context,
+    ) {
+        for &id in self.by_source.get(&source).required().into_iter().flatten() {
+            let Some(bridge) = self.by_id.get_mut(&id).required() else { continue };
+            let Some(target) = buses.get_mut(bridge.to).required() else { continue };
+            let frames = wire::messages(frames).filter_map(|message| FrameView::parse(message).ok());
+            for frame in frames.filter(|frame| Filter::any_passes(&bridge.filters, frame.word())) {
+                let (writer, age) = (&Writer::Bridge(id), Some(uplink_age(agent, frame, cx)));
+                let outcome = target.inject(Injection { frame, writer, token: &mut bridge.token, age }, cx);
+                bridge.offered += 1;
+                bridge.dropped = bridge.dropped.saturating_add(outcome.is_err().into());
+            }
+        }
+    }
+}
+
+/// How long ago a frame was on its bus, as far as the hub can tell.
+fn uplink_age(agent: PeerId, frame: FrameView<'_>, cx: &Context) -> Duration {
+    match cx.peers.get(agent).filter(|peer| peer.is_extended()).and_then(|peer| peer.agent()) {
+        // A datagram that has overtaken the first word of the clock may be of any age.
+        Some(agent) => agent.wall_clock.age(frame.timestamp(), cx.clock.hub_time()).unwrap_or(Duration::MAX),
+        None => cx.clock.backlog(),
     }
 }

@@ -1,224 +1,266 @@
 //! The hub without I/O: messages and the time go in, outboxes fill and actions come out.
 //!
-//! `Core` is one state, and each file beside this one holds one of its jobs.
+//! `Core` only wires its parts together. Each part owns its state, works on the `Buses` and the `Context` that it
+//! is lent, and learns what the others have done from `Event`s. A new part needs a field here, a line in `dispatch`
+//! for each of its messages, and one in `handle_event`.
 
-mod admin;
-#[cfg(any(test, fuzzing))]
-mod audit;
+mod admission;
+mod agents;
 mod bridges;
 mod bus;
+mod changes;
 mod channels;
-mod delivery;
-mod injection;
-mod losses;
-mod ordering;
-mod origins;
+mod clock;
+mod configure;
+mod context;
+mod dispatch;
+mod flush;
+mod frames;
+mod invariant;
+mod kick;
 mod peer;
-mod registration;
-mod reliable;
-mod session;
-mod snapshot;
+mod reports;
+mod rules;
+mod sweep;
 mod tables;
-mod timers;
-mod uplink;
+#[cfg(test)]
+mod tests;
+mod view;
+mod watches;
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use foldhash::HashMap;
-pub(crate) use snapshot::*;
-
-use self::bridges::Bridge;
-use self::bus::Catalogue;
-use self::peer::{Peer, Ticket};
-use super::policy::{BridgeEnds, Change, Policy};
-use crate::base::Throttle;
+use self::admission::Admission;
+use self::agents::Agents;
+use self::bridges::Bridges;
+use self::bus::Buses;
+use self::changes::Changes;
+pub(super) use self::changes::MAX_UNSTORED;
+use self::clock::Clock;
+use self::configure::ConfigureRelay;
+pub(crate) use self::context::{Action, Counters, Settings};
+use self::context::{Context, Event};
+use self::flush::Flusher;
+use self::peer::{ChannelRef, Expulsion, Peer, RoleState};
+use self::rules::Rules;
+use self::sweep::Sweep;
+pub(crate) use self::view::*;
+use self::watches::Watches;
+use super::policy::Policy;
+use crate::base::clock::earliest;
 use crate::can::Timestamp;
-use crate::net::outbox::{Fate, Flow, Scratch};
-use crate::net::server::PeerId;
-use crate::net::{Arrival, Lane, StallWatch};
-use crate::wire::extension::LossCounts;
-use crate::wire::{self, Channel, FrameView, ReadBuffer};
-
-/// Changes that may wait for the disk at once.
-pub(super) const MAX_UNSTORED: usize = 4096;
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Settings {
-    pub max_peers: usize,
-    pub require_known_agents: bool,
-    pub max_frame_age: Duration,
-}
-
-/// What the driver must do besides flushing.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Action {
-    /// Stop or resume reading a reliable channel.
-    Pause { peer: PeerId, channel: Channel, paused: bool },
-    /// The core has forgotten the peer. Send it `farewell` and close.
-    Close { peer: PeerId, farewell: Vec<u8>, reason: String },
-    /// Write this to the disk, and answer with `handle_stored`, in order.
-    Store(Change),
-}
-
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Counters {
-    /// Valid frames from any peer.
-    pub received: u64,
-    /// Deliveries, one for each frame and each channel or bus that it is for. Each waits, or is in one of the
-    /// next two counts.
-    pub offered: u64,
-    /// Deliveries handed to a peer's connection.
-    pub forwarded: u64,
-    /// Deliveries that the hub dropped.
-    pub dropped: LossCounts,
-    /// Frames lost elsewhere, as agents and sequence marks tell.
-    pub reported: LossCounts,
-    /// Valid frames on a channel that nobody has open.
-    pub unroutable: u64,
-    /// Messages passed over as malformed, unknown, or wrong for the peer's role.
-    pub ignored: u64,
-    /// Peers that the hub refused or disconnected.
-    pub expelled: u64,
-}
-
-/// The peers, and which of them have something to flush.
-#[derive(Default)]
-struct Peers {
-    by_id: HashMap<PeerId, Box<Peer>>,
-    /// For the admin tables.
-    in_order: BTreeSet<PeerId>,
-    touched: VecDeque<PeerId>,
-}
-
-impl Peers {
-    fn get(&self, id: PeerId) -> Option<&Peer> {
-        self.by_id.get(&id).map(Box::as_ref)
-    }
-
-    fn get_mut(&mut self, id: PeerId) -> Option<&mut Peer> {
-        self.by_id.get_mut(&id).map(Box::as_mut)
-    }
-
-    /// The peer, which will be flushed at the end of the batch.
-    #[inline]
-    fn touch(&mut self, id: PeerId) -> Option<&mut Peer> {
-        let peer = self.by_id.get_mut(&id)?;
-        if !std::mem::replace(&mut peer.is_touched, true) {
-            self.touched.push_back(id);
-        }
-        Some(peer)
-    }
-
-    fn iter(&self) -> impl Iterator<Item = &Peer> {
-        self.in_order.iter().filter_map(|&id| self.get(id))
-    }
-}
+use crate::net::server::{PeerId, PeerInfo};
+use crate::net::{Arrival, Sink};
+use crate::wire::control::ErrorCode;
+use crate::wire::{Oversized, ReadBuffer};
 
 pub(crate) struct Core {
-    settings: Settings,
-    /// The time of the input being handled.
-    now: Instant,
-    /// A moment on both clocks, from which hub time counts on.
-    started: (Instant, Timestamp),
-    peers: Peers,
-    agents: BTreeMap<String, PeerId>,
-    buses: Catalogue,
-    bridges: BTreeMap<BridgeEnds, Bridge>,
-    policy: Policy,
-    /// Changes on their way to the disk, with who asked.
-    unstored: VecDeque<(PeerId, Change)>,
-    last_ticket: Ticket,
-    counters: Counters,
-    actions: VecDeque<Action>,
-    /// When a peer next needs looking at. Entries that it has since replaced are passed over.
-    wakeups: BinaryHeap<Reverse<(Instant, PeerId)>>,
-    sweep: timers::Sweep,
-    stall: StallWatch,
-    warnings: Throttle,
-    scratch: Scratch,
-    fates: Vec<(Flow, Fate, usize)>,
+    cx: Context,
+    buses: Buses,
+    admission: Admission,
+    agents: Agents,
+    bridges: Bridges,
+    changes: Changes,
+    configure: ConfigureRelay,
+    watches: Watches,
+    flusher: Flusher,
+    sweep: Sweep,
 }
 
 impl Core {
     pub(crate) fn new(settings: Settings, policy: Policy, now: Instant, wall_time: Timestamp) -> Self {
-        let mut core = Self {
-            settings,
-            now,
-            started: (now, wall_time),
-            peers: Peers::default(),
-            agents: BTreeMap::new(),
-            buses: Catalogue::default(),
-            bridges: BTreeMap::new(),
-            unstored: VecDeque::new(),
-            last_ticket: Ticket(0),
-            counters: Counters::default(),
-            actions: VecDeque::new(),
-            wakeups: BinaryHeap::new(),
-            sweep: timers::Sweep::new(now),
-            stall: StallWatch::new(settings.max_frame_age),
-            warnings: Throttle::default(),
-            scratch: Scratch::default(),
-            fates: Vec::new(),
-            policy,
-        };
-        for (ends, filters) in core.policy.bridges.clone() {
-            core.build_bridge(ends, filters);
+        let cx =
+            Context::new(settings, Rules::new(policy), Clock::new(now, wall_time, settings.max_frame_age));
+        let mut buses = Buses::default();
+        Self {
+            bridges: Bridges::new(&mut buses, &cx),
+            cx,
+            buses,
+            admission: Admission::default(),
+            agents: Agents::default(),
+            changes: Changes::default(),
+            configure: ConfigureRelay::default(),
+            watches: Watches::default(),
+            flusher: Flusher::default(),
+            sweep: Sweep::new(now),
         }
-        core
+    }
+
+    /// Sets the time for the inputs that follow. Call it before each batch of them.
+    pub(crate) fn advance(&mut self, now: Instant) {
+        self.cx.clock.advance(now, !self.cx.peers.is_empty());
+    }
+
+    pub(crate) fn handle_connected(&mut self, id: PeerId, info: PeerInfo) {
+        self.admission.admit(id, info, &mut self.cx);
+        self.advance(self.cx.clock.now());
+        self.settle();
+    }
+
+    /// The connection has ended, for the given cause.
+    pub(crate) fn handle_closed(&mut self, id: PeerId, cause: &dyn std::fmt::Display) {
+        if let Some(peer) = self.remove_peer(id) {
+            let is_registered = peer.agent().is_some_and(|agent| !agent.buses.is_empty());
+            log::log!(
+                if is_registered { log::Level::Info } else { log::Level::Debug },
+                "{peer} has gone: {cause}"
+            );
+        }
+        self.settle();
+    }
+
+    pub(crate) fn handle_oversized(&mut self, id: PeerId) {
+        self.cx.peers.expel(id, ErrorCode::Malformed, &Oversized.to_string());
+        self.settle();
     }
 
     /// Handles something that a peer's connection has read into `buffer`.
     pub(crate) fn handle_arrival(&mut self, peer: PeerId, arrival: Arrival, buffer: &ReadBuffer) {
+        let (buses, cx, on) = (&mut self.buses, &mut self.cx, |channel| ChannelRef { peer, channel });
         match arrival {
             Arrival::Messages(lane, range) => self.handle_messages(peer, lane, buffer.get(range)),
-            Arrival::LaneOpened(channel) => self.handle_lane_opened(peer, channel),
-            Arrival::LaneFinished(channel) => self.handle_lane_finished(peer, channel),
-            Arrival::Gap(channel, frames) => self.handle_gap(peer, channel, frames.into()),
+            Arrival::LaneOpened(channel) => channels::handle_lane_opened(on(channel), cx),
+            Arrival::LaneFinished(channel) => channels::handle_lane_finished(on(channel), buses, cx),
+            Arrival::Gap(channel, count) => frames::handle_gap(on(channel), count.into(), buses, cx),
         }
-    }
-
-    fn handle_messages(&mut self, id: PeerId, lane: Lane, mut bytes: &[u8]) {
-        while let Some(message) = wire::messages(bytes).next() {
-            let Some(peer) = self.peers.get_mut(id) else { return };
-            peer.heard_at = self.now;
-            let handled = match (wire::kind(message), peer.role, lane) {
-                (FrameView::KIND, wire::control::role::AGENT, _) => self.route_uplink(id, lane, bytes),
-                (FrameView::KIND, wire::control::role::CLIENT, _) => self.route_injection(id, lane, message),
-                (_, _, Lane::Main) => {
-                    self.handle_control(id, message);
-                    message.len()
-                }
-                _ => self.ignore(message),
-            };
-            bytes = &bytes[handled..];
-        }
-    }
-
-    /// Counts a message as passed over, and gives its length.
-    fn ignore(&mut self, message: &[u8]) -> usize {
-        self.counters.ignored += 1;
-        message.len()
+        self.settle();
     }
 
     /// A port that was full may have room.
     pub(crate) fn handle_writable(&mut self, peer: PeerId) {
-        self.peers.touch(peer);
+        self.cx.peers.touch(peer);
     }
 
-    pub(crate) fn poll_action(&mut self) -> Option<Action> {
-        self.actions.pop_front()
+    /// The oldest `Action::Store` is on the disk, or could not be put there.
+    pub(crate) fn handle_stored(&mut self, result: Result<(), &str>) {
+        self.changes.handle_stored(result, &mut self.cx);
+        self.settle();
+    }
+
+    /// When `handle_timeouts` next has work.
+    pub(crate) fn next_wake(&self) -> Option<Instant> {
+        earliest([
+            self.cx.peers.next_wake(),
+            self.cx.clock.next_wake(),
+            self.admission.next_wake(),
+            self.configure.next_wake(),
+            self.sweep.next_wake(&self.cx),
+        ])
+    }
+
+    pub(crate) fn handle_timeouts(&mut self) {
+        let cx = &mut self.cx;
+        cx.peers.wake(cx.clock.now());
+        self.admission.handle_timeouts(cx);
+        self.configure.handle_timeouts(cx);
+        self.sweep.handle_timeouts(cx);
+        self.settle();
     }
 
     /// The next peer to `flush`.
     pub(crate) fn poll_touched(&mut self) -> Option<PeerId> {
-        self.peers.touched.pop_front()
+        while let Some(id) = self.cx.unannounced.pop_front() {
+            self.buses.get_mut(id).into_iter().for_each(|bus| bus.announce(&mut self.cx));
+            self.settle();
+        }
+        self.cx.peers.poll_touched()
     }
 
-    /// In microseconds. It looks like a wall-clock time and never steps.
-    fn hub_time(&self) -> u64 {
-        let (instant, wall_time) = self.started;
-        wall_time.as_micros().saturating_add(self.now.saturating_duration_since(instant).as_micros() as u64)
+    /// Gives a peer's connection all that it takes of what waits.
+    pub(crate) fn flush(&mut self, id: PeerId, sink: &mut dyn Sink) {
+        self.flusher.flush(id, sink, &mut self.buses, &mut self.cx);
+        self.settle();
+    }
+
+    pub(crate) fn poll_action(&mut self) -> Option<Action> {
+        self.cx.actions.pop_front()
+    }
+
+    /// Tells every peer that the hub is stopping, and closes it. The core takes no input after this.
+    pub(crate) fn shut_down(&mut self) {
+        let peers = &mut self.cx.peers;
+        peers
+            .ids()
+            .clone()
+            .into_iter()
+            .for_each(|id| peers.expel(id, ErrorCode::Kicked, "the hub is stopping"));
+        while let Some(Expulsion { peer, farewell, reason }) = peers.poll_expulsion() {
+            peers.remove(peer);
+            self.cx.actions.push_back(Action::Close { peer, farewell, reason });
+        }
+    }
+
+    pub(crate) fn snapshot(&self) -> Snapshot {
+        self.view().snapshot()
+    }
+
+    fn view(&self) -> View<'_> {
+        View { cx: &self.cx, buses: &self.buses, agents: &self.agents, bridges: &self.bridges }
+    }
+
+    /// Carries out what an input has queued. No part is at work meanwhile, so none sees a peer vanish under it.
+    #[inline]
+    fn settle(&mut self) {
+        loop {
+            if let Some(expulsion) = self.cx.peers.poll_expulsion() {
+                self.disconnect(expulsion);
+            } else if let Some(event) = self.cx.events.pop_front() {
+                self.handle_event(&event);
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn handle_event(&mut self, event: &Event) {
+        let (buses, cx) = (&mut self.buses, &mut self.cx);
+        self.admission.handle_event(event);
+        self.agents.handle_event(event, cx);
+        self.bridges.handle_event(event, buses, cx);
+        self.configure.handle_event(event, cx);
+        self.watches.handle_event(event, buses, cx);
+        channels::handle_event(event, buses, cx);
+        match *event {
+            Event::RequestReady(peer) => self.resume_requests(peer),
+            Event::BusDetached(bus) | Event::ChannelEnded(_, bus) => buses.prune(bus),
+            _ => {}
+        }
+    }
+
+    fn disconnect(&mut self, Expulsion { peer: id, farewell, reason }: Expulsion) {
+        if let Some(peer) = self.remove_peer(id) {
+            self.cx.counters.expelled += 1;
+            self.cx.warn(format_args!("disconnected {peer}: {reason}"));
+            self.cx.actions.push_back(Action::Close { peer: id, farewell, reason });
+        }
+    }
+
+    fn remove_peer(&mut self, id: PeerId) -> Option<Peer> {
+        let mut peer = self.cx.peers.remove(id)?;
+        match peer.state {
+            RoleState::Agent(_) => self.agents.detach(&mut peer, &mut self.buses, &mut self.cx),
+            RoleState::Client(_) => channels::close_all(&mut peer, &mut self.buses, &mut self.cx),
+            RoleState::AwaitingHello | RoleState::Admin => {}
+        }
+        self.cx.events.push_back(Event::PeerGone(id));
+        Some(peer)
+    }
+
+    /// Peers and buses agree about each other.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn assert_consistent(&self) {
+        self.buses.all().for_each(|bus| bus.assert_consistent(&self.cx));
+        let ends = self.buses.all().map(|bus| bus.readers().len() + usize::from(bus.attachment().is_some()));
+        assert_eq!(self.cx.peers.iter().flat_map(Peer::buses).count(), ends.sum::<usize>());
+    }
+
+    /// With every peer gone, nothing is left but the bridges and their ends, and every frame has met its fate.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn assert_deserted(&self) {
+        self.assert_consistent();
+        assert!(self.cx.peers.is_empty() && self.agents.iter().next().is_none() && self.watches.is_empty());
+        assert_eq!(self.buses.listed_count(), 0);
+        let counters = &self.cx.counters;
+        assert_eq!(counters.offered, counters.forwarded + counters.dropped.total(), "{counters:?}");
     }
 }

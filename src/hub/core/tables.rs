@@ -1,18 +1,20 @@
-//! Requests that only read: LIST and the admin tables. A counter wider than its field saturates.
+//! Puts the hub's description into the layouts of LIST and the admin tables. A counter wider than its field saturates.
 
 use zerocopy::little_endian::{U16, U32};
 
-use super::Core;
-use super::bus::Bus;
-use super::peer::{Peer, Phase};
-use crate::net::server::PeerId;
+use super::bus::{Bus, Buses};
+use super::peer::Peer;
+use super::view::{BridgeView, BusView, PeerView, View};
 use crate::wire::admin::{
     AclList, AgentEntry, Agents, ClientEntry, Clients, GrantEntry, InterfaceEntry, InterfaceEntryA,
     Interfaces, PeerEntry, PeerEntryA, Peers, PinEntry, Pins, Status, StatusReply,
 };
-use crate::wire::control::{List, ListEntry, role};
+use crate::wire::control::{ListEntry, Role, capability};
 use crate::wire::extension::{BridgeEntry, BridgeRule, Bridges, DropEntry, Drops, LossReason};
-use crate::wire::{self, Channel, Malformed, Message, Revision, Text, encode_page};
+use crate::wire::lookup::{ListFrom, PageOffset};
+use crate::wire::{
+    self, Channel, InterfaceId, MAX_PAGE_ENTRIES, Malformed, Message, Revision, Text, encode_page,
+};
 
 fn narrow(count: u64) -> U32 {
     u32::try_from(count).unwrap_or(u32::MAX).into()
@@ -22,8 +24,9 @@ fn short(count: usize) -> U16 {
     u16::try_from(count).unwrap_or(u16::MAX).into()
 }
 
-fn skipped(offset: U16) -> usize {
-    offset.get().into()
+/// Empty for what is unknown.
+fn text<const N: usize>(value: Option<impl ToString>) -> Text<N> {
+    value.map(|value| Text::new(&value.to_string())).unwrap_or_default()
 }
 
 /// An empty filter passes every name.
@@ -31,181 +34,168 @@ fn passes(filter: &Text<128>, name: &str) -> bool {
     filter.get().is_some_and(|wanted| wanted.is_empty() || wanted == name)
 }
 
-impl Core {
-    pub(super) fn handle_list(&mut self, id: PeerId, request: List) {
-        let Some(peer) = self.peers.get_mut(id) else { return };
-        let entry = |bus: &Bus| ListEntry {
-            id: bus.id.0.into(),
-            agent: Text::new(bus.name.agent()),
-            interface: Text::new(bus.name.interface()),
-        };
-        encode_page(self.buses.listed(skipped(request.offset)).map(entry), peer.outbox.control());
-    }
+pub(super) fn list(offset: usize, buses: &Buses, out: &mut Vec<u8>) {
+    let entry = |bus: &Bus| ListEntry {
+        id: bus.id.0.into(),
+        agent: Text::new(bus.name.agent()),
+        interface: Text::new(bus.name.interface()),
+    };
+    encode_page(buses.listed(offset).map(entry), out);
+}
 
-    pub(super) fn handle_query(&mut self, id: PeerId, message: &[u8]) -> Result<(), Malformed> {
-        let Some(asker) = self.peers.get(id) else { return Ok(()) };
-        let out = &mut Vec::new();
-        match (wire::kind(message), asker.revision) {
-            (Status::KIND, _) => self.status().encode(out),
-            (Peers::KIND, revision) => {
-                let ids = self.peers.in_order.iter().skip(skipped(Peers::decode(message)?.offset));
-                let peers = ids.filter_map(|&id| self.peers.get(id));
-                match revision {
-                    Revision::A => encode_page(peers.map(|peer| self.peer_entry_a(peer)), out),
-                    Revision::B => encode_page(peers.map(|peer| self.peer_entry(peer)), out),
-                }
-            }
-            (Interfaces::KIND, revision) => {
-                let entries =
-                    self.buses.listed(skipped(Interfaces::decode(message)?.offset)).map(interface_entry);
-                match revision {
-                    Revision::A => encode_page(entries.map(|entry| entry.common), out),
-                    Revision::B => encode_page(entries, out),
-                }
-            }
-            (Agents::KIND, _) => self.agents_page(&Agents::decode(message)?, out),
-            (Clients::KIND, _) => self.clients_page(&Clients::decode(message)?, out),
-            (Pins::KIND, _) => self.pins_page(skipped(Pins::decode(message)?.offset), out),
-            (AclList::KIND, _) => self.grants_page(skipped(AclList::decode(message)?.offset), out),
-            (Bridges::KIND, _) if asker.is_extended() => {
-                self.bridges_page(skipped(Bridges::decode(message)?.offset), out)
-            }
-            (Drops::KIND, _) if asker.is_extended() => {
-                self.drops_page(skipped(Drops::decode(message)?.offset), out)
-            }
-            _ => drop(self.ignore(message)),
+pub(super) fn list_from(request: ListFrom, buses: &Buses, out: &mut Vec<u8>) {
+    let first = buses.offset_of(InterfaceId(request.first.get()));
+    let offsets = (first..buses.listed_count().max(first + 1)).step_by(MAX_PAGE_ENTRIES);
+    offsets
+        .take(request.pages.clamp(1, ListFrom::MAX_PAGES).into())
+        .for_each(|offset| list(offset, buses, out));
+}
+
+/// Appends the reply to an admin's question, and tells whether the message was one.
+pub(super) fn answer(
+    asker: &Peer,
+    message: &[u8],
+    view: View<'_>,
+    out: &mut Vec<u8>,
+) -> Result<bool, Malformed> {
+    let offset = || PageOffset::decode(message, asker.can(capability::LOOKUP));
+    let policy = view.cx.rules.policy();
+    match (wire::kind(message), asker.revision) {
+        (Status::KIND, _) => status(view).encode(out),
+        (Peers::KIND, Revision::A) => encode_page(view.peers(offset()?).map(peer_entry_a), out),
+        (Peers::KIND, Revision::B) => encode_page(view.peers(offset()?).map(peer_entry), out),
+        (Interfaces::KIND, Revision::A) => {
+            encode_page(view.buses(offset()?).map(|bus| interface_entry(bus).common), out)
         }
-        if let Some(asker) = self.peers.get_mut(id) {
-            asker.outbox.control().append(out);
+        (Interfaces::KIND, Revision::B) => encode_page(view.buses(offset()?).map(interface_entry), out),
+        (Agents::KIND, _) => {
+            let filter = Agents::decode(message)?.agent;
+            encode_page(view.agents(|name| passes(&filter, name), offset()?).map(agent_entry), out);
         }
-        Ok(())
-    }
-
-    fn status(&self) -> StatusReply {
-        let count = |role: u8| short(self.peers.by_id.values().filter(|peer| peer.role == role).count());
-        StatusReply {
-            peers: short(self.peers.by_id.len()),
-            agents: count(role::AGENT),
-            clients: count(role::CLIENT),
-            interfaces: short(self.buses.listed_count()),
-            reserved: [0; 4],
-            received: self.counters.received.into(),
-            forwarded: self.counters.forwarded.into(),
-            dropped: self.counters.dropped.total().into(),
-            unroutable: self.counters.unroutable.into(),
+        (Clients::KIND, _) => clients_page(&Clients::decode(message)?.agent, offset()?, view, out),
+        (Pins::KIND, _) => {
+            let pins = policy.pins.iter().skip(offset()?);
+            let entry = |(agent, key): (&String, &String)| PinEntry {
+                agent: Text::new(agent),
+                fingerprint: Text::new(key),
+                padding: [0; 3],
+            };
+            encode_page(pins.map(entry), out);
         }
-    }
-
-    fn peer_entry(&self, peer: &Peer) -> PeerEntry {
-        PeerEntry {
-            id: peer.id.short().into(),
-            forwarded: narrow(peer.forwarded),
-            dropped: narrow(peer.dropped),
-            role: peer.role,
-            transport: peer.info.transport as u8,
-            name: Text::new(&peer.name),
-            fingerprint: Text::new(&peer.fingerprint()),
-            uptime_seconds: narrow(self.now.saturating_duration_since(peer.connected_at).as_secs()),
-            origin: Text::new(&peer.origin()),
-            ..PeerEntry::default()
+        (AclList::KIND, _) => {
+            let entries = policy.grants.iter().skip(offset()?).map(|(scope, access)| GrantEntry {
+                agent: Text::new(&scope.agent),
+                interface: Text::new(&scope.interface),
+                fingerprint: Text::new(&scope.client),
+                can_read: access.read.into(),
+                can_write: access.write.into(),
+                padding: 0,
+            });
+            encode_page(entries, out);
         }
+        (Bridges::KIND, _) if asker.is_extended() => {
+            encode_page(view.bridges(offset()?).map(bridge_entry), out)
+        }
+        (Drops::KIND, _) if asker.is_extended() => {
+            let entries = LossReason::ALL.into_iter().skip(offset()?).map(|reason| DropEntry {
+                reason: reason as u8,
+                reserved: [0; 7],
+                dropped: view.cx.counters.dropped.get(reason).into(),
+                reported: view.cx.counters.reported.get(reason).into(),
+            });
+            encode_page(entries, out);
+        }
+        _ => return Ok(false),
     }
+    Ok(true)
+}
 
-    fn peer_entry_a(&self, peer: &Peer) -> PeerEntryA {
-        let PeerEntry { id, forwarded, dropped, role, name, fingerprint, .. } = self.peer_entry(peer);
-        let agent = if role == role::AGENT { name } else { Text::default() };
-        PeerEntryA { id, forwarded, dropped, role, agent, fingerprint, ..PeerEntryA::default() }
-    }
-
-    fn agents_page(&self, request: &Agents, out: &mut Vec<u8>) {
-        let agents =
-            self.agents.iter().filter(|(name, _)| passes(&request.agent, name)).skip(skipped(request.offset));
-        let entry = |agent: &Peer| AgentEntry {
-            id: agent.id.short().into(),
-            interfaces: agent.buses.len() as u8,
-            agent: Text::new(&agent.name),
-            fingerprint: Text::new(&agent.fingerprint()),
-            ..AgentEntry::default()
-        };
-        encode_page(agents.filter_map(|(_, &id)| self.peers.get(id)).map(entry), out);
-    }
-
-    fn clients_page(&self, request: &Clients, out: &mut Vec<u8>) {
-        let rows = self.peers.iter().filter(|peer| peer.role == role::CLIENT).flat_map(|client| {
-            let open = || client.channels.iter().filter(|(_, open)| open.phase != Phase::Closing);
-            let is_idle = open().next().is_none() && request.agent.get() == Some("");
-            let channels =
-                open().filter_map(|(channel, open)| Some((channel, open, self.buses.get(open.bus)?)));
-            let chosen = channels.filter(|(_, _, bus)| passes(&request.agent, bus.name.agent()));
-            chosen.map(Some).chain(is_idle.then_some(None)).map(|row| (client.id.short().into(), row))
-        });
-        let entries = rows.skip(skipped(request.offset)).map(|(id, row)| match row {
-            None => ClientEntry { id, channel: Channel::NONE, ..ClientEntry::default() },
-            Some((channel, open, bus)) => ClientEntry {
-                id,
-                interface_id: bus.id.0.into(),
-                channel,
-                reserved: [0; 3],
-                agent: Text::new(bus.name.agent()),
-                interface: Text::new(bus.name.interface()),
-                forwarded: narrow(open.forwarded),
-                dropped: narrow(open.dropped),
-            },
-        });
-        encode_page(entries, out);
-    }
-
-    fn pins_page(&self, offset: usize, out: &mut Vec<u8>) {
-        let entries = self.policy.pins.iter().skip(offset).map(|(agent, fingerprint)| PinEntry {
-            agent: Text::new(agent),
-            fingerprint: Text::new(fingerprint),
-            padding: [0; 3],
-        });
-        encode_page(entries, out);
-    }
-
-    fn grants_page(&self, offset: usize, out: &mut Vec<u8>) {
-        let entries = self.policy.grants.iter().skip(offset).map(|(scope, access)| GrantEntry {
-            agent: Text::new(&scope.agent),
-            interface: Text::new(&scope.interface),
-            fingerprint: Text::new(&scope.client),
-            can_read: access.read.into(),
-            can_write: access.write.into(),
-            padding: 0,
-        });
-        encode_page(entries, out);
-    }
-
-    fn bridges_page(&self, offset: usize, out: &mut Vec<u8>) {
-        let entries = self.bridge_views().skip(offset).map(|bridge| {
-            let rule = BridgeRule::between(&bridge.from, &bridge.to).with_filters(&bridge.filters);
-            let (forwarded, dropped) = (bridge.forwarded.into(), bridge.dropped.into());
-            BridgeEntry { rule, active: bridge.is_active.into(), reserved: [0; 3], forwarded, dropped }
-        });
-        encode_page(entries, out);
-    }
-
-    fn drops_page(&self, offset: usize, out: &mut Vec<u8>) {
-        let entries = LossReason::ALL.into_iter().skip(offset).map(|reason| DropEntry {
-            reason: reason as u8,
-            reserved: [0; 7],
-            dropped: self.counters.dropped.get(reason).into(),
-            reported: self.counters.reported.get(reason).into(),
-        });
-        encode_page(entries, out);
+fn status(view: View<'_>) -> StatusReply {
+    let counters = &view.cx.counters;
+    StatusReply {
+        peers: short(view.cx.peers.len()),
+        agents: short(view.with_role(Role::Agent).count()),
+        clients: short(view.with_role(Role::Client).count()),
+        interfaces: short(view.buses.listed_count()),
+        reserved: [0; 4],
+        received: counters.received.into(),
+        forwarded: counters.forwarded.into(),
+        dropped: counters.dropped.total().into(),
+        unroutable: counters.unroutable.into(),
     }
 }
 
-fn interface_entry(bus: &Bus) -> InterfaceEntry {
+fn peer_entry(peer: PeerView) -> PeerEntry {
+    PeerEntry {
+        id: peer.id.short().into(),
+        forwarded: narrow(peer.frames.forwarded),
+        dropped: narrow(peer.frames.dropped),
+        role: peer.role.map_or(0, u8::from),
+        transport: peer.info.transport as u8,
+        name: Text::new(&peer.name),
+        fingerprint: text(peer.info.fingerprint),
+        uptime_seconds: narrow(peer.uptime.as_secs()),
+        origin: text(peer.info.origin),
+        ..PeerEntry::default()
+    }
+}
+
+fn peer_entry_a(peer: PeerView) -> PeerEntryA {
+    let is_agent = peer.role == Some(Role::Agent);
+    let PeerEntry { id, forwarded, dropped, role, name, fingerprint, .. } = peer_entry(peer);
+    let agent = if is_agent { name } else { Text::default() };
+    PeerEntryA { id, forwarded, dropped, role, agent, fingerprint, ..PeerEntryA::default() }
+}
+
+fn agent_entry(agent: PeerView) -> AgentEntry {
+    AgentEntry {
+        id: agent.id.short().into(),
+        interfaces: agent.buses.len() as u8,
+        agent: Text::new(&agent.name),
+        fingerprint: text(agent.info.fingerprint),
+        ..AgentEntry::default()
+    }
+}
+
+/// A row for each channel, and without a filter one for each client that has none.
+fn clients_page(filter: &Text<128>, offset: usize, view: View<'_>, out: &mut Vec<u8>) {
+    let rows = view.with_role(Role::Client).flat_map(|client| {
+        let is_idle = view.channels(client).next().is_none() && filter.get() == Some("");
+        let chosen = view.channels(client).filter(|open| passes(filter, open.name.agent()));
+        chosen.map(Some).chain(is_idle.then_some(None)).map(|row| (client.id.short().into(), row))
+    });
+    let entries = rows.skip(offset).map(|(id, row)| match row {
+        None => ClientEntry { id, channel: Channel::NONE, ..ClientEntry::default() },
+        Some(open) => ClientEntry {
+            id,
+            interface_id: open.bus.0.into(),
+            channel: open.channel,
+            reserved: [0; 3],
+            agent: Text::new(open.name.agent()),
+            interface: Text::new(open.name.interface()),
+            forwarded: narrow(open.frames.forwarded),
+            dropped: narrow(open.frames.dropped),
+        },
+    });
+    encode_page(entries, out);
+}
+
+fn interface_entry(bus: BusView) -> InterfaceEntry {
     let common = InterfaceEntryA {
         id: bus.id.0.into(),
-        subscribers: u8::try_from(bus.subscribers.len()).unwrap_or(u8::MAX),
+        subscribers: u8::try_from(bus.subscribers).unwrap_or(u8::MAX),
         reserved: [0; 3],
         frames: bus.frames.into(),
         agent: Text::new(bus.name.agent()),
         interface: Text::new(bus.name.interface()),
     };
-    InterfaceEntry { common, tx_dropped: bus.all_tx_dropped().into() }
+    InterfaceEntry { common, tx_dropped: bus.tx_dropped.into() }
+}
+
+fn bridge_entry(bridge: BridgeView) -> BridgeEntry {
+    let rule = BridgeRule::between(&bridge.from, &bridge.to).with_filters(&bridge.filters);
+    let (forwarded, dropped) = (bridge.forwarded.into(), bridge.dropped.into());
+    BridgeEntry { rule, active: bridge.is_active.into(), reserved: [0; 3], forwarded, dropped }
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{Fate, Flow, Gate, LOSSY_BUDGET_BYTES, LaneChange, Line, Outbox, pacer};
+use super::{Fate, Flow, Gate, LaneChange, Line, Outbox, pacer};
 use crate::net::{Lane, Sink};
 use crate::wire::{Channel, messages};
 
@@ -10,8 +10,6 @@ use crate::wire::{Channel, messages};
 const WRITE_BYTES: usize = 64 << 10;
 /// The most that one flow sends while others wait.
 const TURN_BYTES: usize = 16 << 10;
-/// The least that is dropped at once, so that the search for the longest flow is seldom made.
-const TRIM_BYTES: usize = 4 << 10;
 
 /// Working memory for `flush`, shared by all the outboxes of a thread.
 #[derive(Debug, Default)]
@@ -44,7 +42,6 @@ impl Outbox {
             let has_lanes = writer.sink.has_lanes();
             if !(if has_lanes { self.write_lanes(&mut writer) } else { self.write(Lane::Main, &mut writer) })
             {
-                self.trim(&mut writer);
                 break;
             }
         }
@@ -81,18 +78,8 @@ impl Outbox {
 
     fn drop_stale(&mut self, writer: &mut Writer<'_>) {
         for line in &mut self.lines {
+            writer.record(line.flow, Fate::OverBudget, std::mem::take(&mut line.over_budget));
             writer.record(line.flow, Fate::Stale, line.queue.pop_stale(writer.now));
-        }
-    }
-
-    fn trim(&mut self, writer: &mut Writer<'_>) {
-        while let Some(excess @ 1..) =
-            self.queued_bytes(|flow| !flow.reliable).checked_sub(LOSSY_BUDGET_BYTES)
-        {
-            let lossy = self.lines.iter_mut().filter(|line| !line.flow.reliable);
-            let Some(longest) = lossy.max_by_key(|line| line.queue.len_bytes()) else { return };
-            let bytes = excess.min(longest.queue.len_bytes() / 8).max(TRIM_BYTES);
-            writer.record(longest.flow, Fate::OverBudget, longest.queue.pop(bytes));
         }
     }
 
@@ -100,7 +87,7 @@ impl Outbox {
     fn write_lanes(&mut self, writer: &mut Writer<'_>) -> bool {
         if !self.control.is_empty() {
             let taken = writer.sink.send(Lane::Main, &self.control);
-            self.control.drain(..taken);
+            self.drain_control(taken);
         }
         // The line after the one served last decides, so lanes take turns just as flows do.
         let (first, count) = (self.cursor, self.lines.len());
@@ -140,7 +127,7 @@ impl Outbox {
             return false;
         }
         let taken = writer.sink.send(lane, offer);
-        self.control.drain(..taken.min(control_bytes));
+        self.drain_control(taken.min(control_bytes));
         self.settle(taken.saturating_sub(control_bytes), writer);
         taken > 0
     }

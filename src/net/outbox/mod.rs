@@ -2,6 +2,7 @@
 //!
 //! Hub, agent and client all send through one. It does no I/O: `flush` offers its content to a `Sink`.
 
+mod budget;
 mod flush;
 mod pacer;
 mod queue;
@@ -10,13 +11,13 @@ pub(crate) mod tests;
 
 use std::time::Instant;
 
+use self::budget::Budget;
+#[cfg(test)]
+pub(crate) use self::budget::LOSSY_BUDGET_BYTES;
 pub(crate) use self::flush::Scratch;
 use self::pacer::Pacer;
 use self::queue::FrameQueue;
-use crate::wire::{Channel, ChannelMap, Message, Origin, messages};
-
-/// Of all lossy flows together. Beyond it the longest loses its oldest frames.
-pub(crate) const LOSSY_BUDGET_BYTES: usize = 1 << 20;
+use crate::wire::{Channel, ChannelMap, Message, Origin, message_length, messages};
 
 /// Frames that keep their order among themselves, and take turns with other flows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,7 +48,15 @@ pub(crate) enum Fate {
 struct Line {
     flow: Flow,
     queue: FrameQueue,
+    /// Frames that were dropped for the budget, and whose fate is yet to be told.
+    over_budget: usize,
     used_since_sweep: bool,
+}
+
+impl Line {
+    fn is_empty(&self) -> bool {
+        self.queue.is_empty() && self.over_budget == 0
+    }
 }
 
 /// What holds back all flows of a channel.
@@ -71,7 +80,12 @@ enum LaneChange {
 #[derive(Debug, Default)]
 pub(crate) struct Outbox {
     control: Vec<u8>,
+    /// How many of the first bytes of `control` are the rest of a message that has partly gone.
+    control_rest: usize,
     lines: Vec<Line>,
+    /// The line that was pushed to last. The next push is mostly for the same, or for the one after it.
+    last_pushed: usize,
+    budget: Budget,
     gates: ChannelMap<Gate>,
     /// The line whose turn comes first.
     cursor: usize,
@@ -90,6 +104,23 @@ impl Outbox {
         &mut self.control
     }
 
+    /// Takes the waiting control messages for a connection that ends: as many whole ones as fit in `limit` bytes.
+    pub(crate) fn take_control(&mut self, limit: usize) -> Vec<u8> {
+        let (control, rest) = (std::mem::take(&mut self.control), std::mem::take(&mut self.control_rest));
+        let room = &control[rest..control.len().min(limit.max(rest))];
+        control[..rest + messages(room).map(<[u8]>::len).sum::<usize>()].to_vec()
+    }
+
+    /// Forgets control bytes that the sink has taken.
+    fn drain_control(&mut self, taken: usize) {
+        let mut boundary = self.control_rest;
+        while boundary < taken {
+            boundary += message_length(&self.control[boundary..]).unwrap_or(taken - boundary);
+        }
+        self.control_rest = boundary - taken;
+        self.control.drain(..taken);
+    }
+
     /// Queues `count` encoded frames, and lends the copy for readdressing.
     #[inline]
     pub(crate) fn push(
@@ -99,14 +130,42 @@ impl Outbox {
         count: usize,
         expires: Option<Instant>,
     ) -> &mut [u8] {
-        let index = self.lines.iter().position(|line| line.flow == flow).unwrap_or_else(|| {
-            self.lines.reserve_exact(usize::from(self.lines.is_empty()));
-            self.lines.push(Line { flow, queue: FrameQueue::default(), used_since_sweep: true });
-            self.lines.len() - 1
-        });
-        let line = &mut self.lines[index];
+        if self.lines.get(self.last_pushed).is_none_or(|line| line.flow != flow) {
+            self.last_pushed = self.find_or_add(flow);
+        }
+        self.budget.make_room(&mut self.lines, self.last_pushed, frames.len());
+        let line = &mut self.lines[self.last_pushed];
         line.used_since_sweep = true;
         line.queue.push(frames, count, expires)
+    }
+
+    fn find_or_add(&mut self, flow: Flow) -> usize {
+        let start = self.last_pushed.min(self.lines.len());
+        (start..self.lines.len())
+            .chain(0..start)
+            .find(|&index| self.lines[index].flow == flow)
+            .unwrap_or_else(|| {
+                self.lines.reserve_exact(usize::from(self.lines.is_empty()));
+                self.lines.push(Line {
+                    flow,
+                    queue: FrameQueue::default(),
+                    over_budget: 0,
+                    used_since_sweep: true,
+                });
+                self.lines.len() - 1
+            })
+    }
+
+    /// Whether the reliable flows together hold more than `limit` bytes. It is cheap enough to ask for each frame.
+    #[inline]
+    pub(crate) fn reliable_exceeds(&mut self, limit: usize) -> bool {
+        self.budget.reliable_exceeds(&self.lines, limit)
+    }
+
+    /// The memory that the queues hold, used or not.
+    #[cfg(test)]
+    pub(crate) fn allocated_bytes(&self) -> usize {
+        self.lines.iter().map(|line| line.queue.allocated_bytes()).sum()
     }
 
     pub(crate) fn queued_bytes(&self, mut which: impl FnMut(Flow) -> bool) -> usize {
@@ -114,13 +173,15 @@ impl Outbox {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.control.is_empty() && self.lines.iter().all(|line| line.queue.is_empty())
+        self.control.is_empty() && self.lines.iter().all(Line::is_empty)
     }
 
     /// Empties the chosen flows, and tells how many frames each held.
     pub(crate) fn discard(&mut self, mut which: impl FnMut(Flow) -> bool) -> Vec<(Flow, usize)> {
-        let chosen = self.lines.iter_mut().filter(|line| which(line.flow) && !line.queue.is_empty());
-        chosen.map(|line| (line.flow, line.queue.pop(usize::MAX))).collect()
+        let chosen = self.lines.iter_mut().filter(|line| which(line.flow) && !line.is_empty());
+        chosen
+            .map(|line| (line.flow, std::mem::take(&mut line.over_budget) + line.queue.pop(usize::MAX)))
+            .collect()
     }
 
     /// Moves all that waits in one flow to the end of another.
@@ -132,9 +193,10 @@ impl Outbox {
         }
     }
 
-    /// Frees the memory of flows that were idle since the last call.
+    /// Frees the memory that flows have not needed since the last call.
     pub(crate) fn sweep(&mut self) {
-        self.lines.retain_mut(|line| std::mem::take(&mut line.used_since_sweep) || !line.queue.is_empty());
+        self.lines.retain_mut(|line| std::mem::take(&mut line.used_since_sweep) || !line.is_empty());
+        self.lines.iter_mut().for_each(|line| line.queue.shrink_to_peak());
         self.control.shrink_to(1024);
     }
 

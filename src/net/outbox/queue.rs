@@ -5,6 +5,9 @@ use std::time::Instant;
 
 use crate::wire::messages;
 
+/// A queue may keep this much memory without using it.
+const SMALL_BYTES: usize = 4 << 10;
+
 /// Neighbouring frames that expire together.
 #[derive(Debug)]
 struct Span {
@@ -26,6 +29,8 @@ pub(super) struct FrameQueue {
     /// Where the oldest frame starts.
     head: usize,
     spans: VecDeque<Span>,
+    /// The most that `bytes` has held since `shrink_to_peak`.
+    peak: usize,
 }
 
 impl FrameQueue {
@@ -35,6 +40,31 @@ impl FrameQueue {
 
     pub(super) fn is_empty(&self) -> bool {
         self.spans.is_empty()
+    }
+
+    pub(super) fn allocated_bytes(&self) -> usize {
+        self.bytes.capacity() + self.spans.capacity() * size_of::<Span>()
+    }
+
+    /// Whether `bytes` more fit in the memory that it holds.
+    #[inline]
+    pub(super) fn has_room_for(&self, bytes: usize) -> bool {
+        self.bytes.len() + bytes <= self.bytes.capacity()
+    }
+
+    /// Frees all memory that holds no waiting frame.
+    pub(super) fn shrink(&mut self) {
+        self.bytes.drain(..std::mem::take(&mut self.head));
+        self.bytes.shrink_to_fit();
+        self.spans.shrink_to_fit();
+    }
+
+    /// Frees what a burst has left behind, if far less was needed since the last call.
+    pub(super) fn shrink_to_peak(&mut self) {
+        let peak = std::mem::replace(&mut self.peak, self.bytes.len());
+        if self.allocated_bytes() > SMALL_BYTES.max(8 * peak) {
+            self.shrink();
+        }
     }
 
     /// Appends `count` frames, and lends the copy for readdressing.
@@ -49,6 +79,7 @@ impl FrameQueue {
         }
         let start = self.bytes.len();
         self.bytes.extend_from_slice(frames);
+        self.peak = self.peak.max(self.bytes.len());
         &mut self.bytes[start..]
     }
 

@@ -163,6 +163,25 @@ fn a_blocked_lane_or_a_closed_window_holds_up_no_other_flow() {
     assert_eq!(bench.sink.finished, [Channel(3)]);
 }
 
+#[test]
+fn flows_that_are_long_in_turn_do_not_each_keep_their_memory() {
+    let mut bench = Bench::new(false);
+    for channel in 0..12 {
+        bench.push(flow(channel, 0, false), 30_000, MS);
+        bench.now += 2 * MS;
+        bench.flush(0);
+    }
+    assert!(bench.outbox.allocated_bytes() < 4 * LOSSY_BUDGET_BYTES);
+}
+
+#[test]
+fn the_last_control_messages_are_whole_even_after_a_partial_write() {
+    let mut outbox = Outbox::default();
+    (0..10).for_each(|_| outbox.send(&Ping {}));
+    outbox.drain_control(5);
+    assert_eq!(outbox.take_control(10), [0, 0, 0, Ping::KIND, 0, 0, 0]);
+}
+
 proptest! {
     #[test]
     fn every_frame_meets_one_fate_and_keeps_its_order(

@@ -8,6 +8,7 @@ mod commands;
 mod foreign_hub;
 mod identity;
 mod inattention;
+mod isolation;
 mod kernel;
 mod limits;
 mod protocol;

@@ -4,30 +4,46 @@
 //! share the last value, and each of their frames is remembered until its echo comes.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::bus::ChannelRef;
 use crate::can::Frame;
-use crate::hub::policy::BridgeEnds;
-use crate::wire::{FrameView, Origin};
+use crate::hub::core::context::BridgeId;
+use crate::hub::core::peer::ChannelRef;
+use crate::net::outbox::Flow;
+use crate::net::server::PeerId;
+use crate::net::trust::Fingerprint;
+use crate::wire::{Channel, FrameView, Origin};
 
 const GUEST: Origin = Origin(63);
 /// After this long an echo is taken never to come.
 const ECHO_LIMIT: Duration = Duration::from_secs(30);
 const MAX_GUEST_FRAMES_SENT: usize = 8192;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Writer {
-    Client(ChannelRef),
-    /// A channel that has closed since.
-    FormerClient,
-    Bridge(Arc<BridgeEnds>),
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::hub::core) enum Writer {
+    Client(ClientWriter),
+    Bridge(BridgeId),
+}
+
+/// A client's channel. Its frames carry this until they are sent, so they keep their owner after it has closed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::hub::core) struct ClientWriter {
+    pub channel: ChannelRef,
+    /// Tells it from earlier and later channels with the same number.
+    pub(super) serial: u64,
+    pub key: Option<Fingerprint>,
+}
+
+impl ClientWriter {
+    /// A writer's owner is its key, or without one its connection.
+    pub(crate) fn belongs_to(&self, peer: PeerId, key: Option<Fingerprint>) -> bool {
+        self.key == key && (key.is_some() || self.channel.peer == peer)
+    }
 }
 
 /// Where lost frames were.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(in crate::hub::core) enum Stage {
     Queued,
     Sent,
 }
@@ -83,32 +99,24 @@ impl Origins {
         }
     }
 
-    /// Whether the token is one writer's alone.
-    pub(super) fn is_exclusive(origin: Origin) -> bool {
-        origin != GUEST
-    }
-
     fn lease_of(&mut self, origin: Origin) -> Option<&mut Lease> {
         self.leases.get_mut(usize::from(origin.0).checked_sub(1)?)
     }
 
-    /// The writer has gone. Its echoes may still come, and are nobody's own.
-    pub(super) fn release(&mut self, origin: Origin, writer: &Writer, now: Instant) {
-        let retire = |held: &mut Writer| {
-            if held == writer && matches!(held, Writer::Client(_)) {
-                *held = Writer::FormerClient;
-            }
-        };
-        match self.lease_of(origin) {
-            Some(lease) => {
-                retire(&mut lease.writer);
-                lease.released_at = Some(now);
-            }
-            None => {
-                let sent = self.sent.iter_mut().map(|(_, guest)| guest);
-                self.queued.iter_mut().flatten().chain(sent).for_each(|guest| retire(&mut guest.writer));
-            }
+    /// The writer has gone. Its token is leased again when its frames have settled.
+    pub(super) fn release(&mut self, origin: Origin, now: Instant) {
+        if let Some(lease) = self.lease_of(origin) {
+            lease.released_at = Some(now);
         }
+    }
+
+    /// Whether a token is that of a closed channel with the same owner as `writer`.
+    pub(super) fn was_left_by_owner_of(&self, origin: Origin, writer: &ClientWriter) -> bool {
+        let lease = usize::from(origin.0).checked_sub(1).and_then(|index| self.leases.get(index));
+        let Some(Lease { writer: Writer::Client(holder), released_at: Some(_), .. }) = lease else {
+            return false;
+        };
+        holder.belongs_to(writer.channel.peer, writer.key)
     }
 
     #[inline]
@@ -123,7 +131,7 @@ impl Origins {
             Some(lease) => lease.in_flight += 1,
             None => {
                 let guest = GuestFrame {
-                    writer: writer.clone(),
+                    writer: *writer,
                     frame: frame.to_frame().comparable(),
                     reliable,
                     is_blamed: false,
@@ -155,7 +163,7 @@ impl Origins {
         }
         let lease = self.lease_of(echo.route().origin())?;
         lease.in_flight = lease.in_flight.saturating_sub(1);
-        Some(lease.writer.clone())
+        Some(lease.writer)
     }
 
     /// The writers of lost frames, with how many each lost. Queues lose their oldest.
@@ -169,7 +177,7 @@ impl Origins {
         let origin = if origin == Origin::NONE { self.sole_writer() } else { origin };
         if let Some(lease) = self.lease_of(origin) {
             lease.in_flight = lease.in_flight.saturating_sub(frames);
-            return vec![(lease.writer.clone(), frames)];
+            return vec![(lease.writer, frames)];
         }
         match stage {
             _ if origin != GUEST => Vec::new(),
@@ -202,13 +210,21 @@ impl Origins {
         named
             .map(|(index, (_, guest))| {
                 guest.is_blamed = true;
-                (guest.writer.clone(), u64::from(index < frames))
+                (guest.writer, u64::from(index < frames))
             })
             .collect()
     }
 
-    /// Whether a guest has frames among the lossy or the reliable ones that wait in the hub.
-    pub(super) fn has_queued(&self, guest: &Writer, reliable: bool) -> bool {
-        self.queued[usize::from(reliable)].iter().any(|queued| queued.writer == *guest)
+    /// The flows on the agent's `channel` that may hold frames of the chosen writers.
+    pub(super) fn flows_of(&self, channel: Channel, mut is_chosen: impl FnMut(&Writer) -> bool) -> Vec<Flow> {
+        let mut flows = Vec::new();
+        for reliable in [false, true] {
+            let leased = (1..).zip(&self.leases).filter(|(_, lease)| is_chosen(&lease.writer));
+            flows.extend(leased.map(|(token, _)| Flow { channel, origin: Origin(token), reliable }));
+            if self.queued[usize::from(reliable)].iter().any(|guest| is_chosen(&guest.writer)) {
+                flows.push(Flow { channel, origin: GUEST, reliable });
+            }
+        }
+        flows
     }
 }

@@ -1,39 +1,51 @@
-//! What a bus's timestamps tell: how old a frame is, and whether it has been overtaken.
+//! How old an agent's frames are, by their timestamps.
 
 use std::time::Duration;
 
 /// No frame is on its way for longer, since its agent would have been dropped as silent.
-const HORIZON_MICROS: i128 = 10_000_000;
+pub(in crate::hub::core) const HORIZON: Duration = Duration::from_secs(10);
+const HORIZON_MICROS: i128 = HORIZON.as_micros() as i128;
 /// Agents do not report a smaller change of their wall clock at once.
 const STEP_MICROS: i128 = 60_000;
 
 /// How an agent's wall clock, which stamps its frames and may step, stands to hub time.
 #[derive(Debug, Default)]
-pub(super) struct WallClock {
+pub(in crate::hub::core) struct WallClock {
     /// The hub time at which it read zero.
     offset: Option<i128>,
     /// The hub time of the first reading. It may have stepped unseen before that.
     known_since: Option<i128>,
-    /// The offset before it last stepped back, and the hub time at which that was learnt.
-    before_step: Option<(i128, i128)>,
+    step_back: Option<StepBack>,
+    /// The least age that a reading has had on arrival, which is what the path itself adds.
+    path_delay: Option<Duration>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct StepBack {
+    old_offset: i128,
+    /// In hub time.
+    learnt_at: i128,
 }
 
 impl WallClock {
     /// It read `wall_time` no earlier than at the hub time `earliest`. A question without a reading has 0 there.
-    pub(super) fn learn(&mut self, earliest: u64, wall_time: u64, hub_time: u64) {
+    pub(crate) fn learn(&mut self, earliest: u64, wall_time: u64, hub_time: u64) {
         if earliest == 0 {
             return;
         }
         let (offset, now) = (i128::from(earliest) - i128::from(wall_time), i128::from(hub_time));
         self.known_since.get_or_insert(earliest.into());
         if let Some(old) = self.offset.replace(offset).filter(|old| offset - old > STEP_MICROS) {
-            let recent = self.before_step.filter(|(_, learnt_at)| now - learnt_at < HORIZON_MICROS);
-            self.before_step = Some((recent.map_or(old, |(older, _)| older.min(old)), now));
+            let recent = self.step_back.filter(|step| now - step.learnt_at < HORIZON_MICROS);
+            let old_offset = recent.map_or(old, |step| step.old_offset.min(old));
+            self.step_back = Some(StepBack { old_offset, learnt_at: now });
         }
+        let delay = Duration::from_micros(hub_time.saturating_sub(earliest));
+        self.path_delay = Some(self.path_delay.map_or(delay, |least| least.min(delay)));
     }
 
     /// The oldest that a frame can be, once anything is known of the clock.
-    pub(super) fn age(&self, timestamp: u64, hub_time: u64) -> Option<Duration> {
+    pub(crate) fn age(&self, timestamp: u64, hub_time: u64) -> Option<Duration> {
         let (timestamp, now) = (i128::from(timestamp), i128::from(hub_time));
         let mut age = now - (timestamp + self.offset?);
         // From the future, or from before the first reading: a step may hide how long ago it was stamped.
@@ -41,34 +53,17 @@ impl WallClock {
             return Some(Duration::MAX);
         }
         // After a step back, the same timestamps come round again. While one could be either, it is the older.
-        if let Some((old, learnt_at)) = self.before_step
+        if let Some(StepBack { old_offset: old, learnt_at }) = self.step_back
             && (now - HORIZON_MICROS..=learnt_at).contains(&(timestamp + old))
         {
             age = age.max(now - (timestamp + old));
         }
         Some(Duration::from_micros(age.clamp(0, u64::MAX.into()) as u64))
     }
-}
 
-/// Keeps a bus in order while its uplink changes between QUIC's datagrams and a stream, which overtake each other.
-///
-/// It goes by timestamps, so a step of the agent's wall clock during the change can still let a late frame by.
-#[derive(Debug, Default)]
-pub(super) struct Handover {
-    is_by_datagram: bool,
-    timestamp: u64,
-}
-
-impl Handover {
-    /// Whether a later frame than the first of a run has come the other way already.
-    #[inline]
-    pub(super) fn is_overtaken(&mut self, is_by_datagram: bool, [first, last]: [u64; 2]) -> bool {
-        let lag = i128::from(self.timestamp) - i128::from(first);
-        let is_overtaken = is_by_datagram != self.is_by_datagram && (1..HORIZON_MICROS).contains(&lag);
-        if !is_overtaken {
-            *self = Self { is_by_datagram, timestamp: last };
-        }
-        is_overtaken
+    /// How long a frame has spent in queues: its age less the path's delay, or zero while the clock is unknown.
+    pub(crate) fn time_waited(&self, timestamp: u64, hub_time: u64) -> Duration {
+        self.age(timestamp, hub_time).unwrap_or_default().saturating_sub(self.path_delay.unwrap_or_default())
     }
 }
 
@@ -101,11 +96,11 @@ mod tests {
     }
 
     #[test]
-    fn only_a_frame_from_the_other_lane_counts_as_overtaken() {
-        let mut handover = Handover::default();
-        let arrivals = [(true, 10), (false, 30), (true, 20), (false, 5), (true, 40), (false, 35)];
-        let verdicts =
-            arrivals.map(|(is_by_datagram, time)| handover.is_overtaken(is_by_datagram, [time; 2]));
-        assert_eq!(verdicts, [false, false, true, false, false, true]);
+    fn the_delay_of_a_long_path_is_not_counted_as_waiting() {
+        let mut clock = WallClock::default();
+        clock.learn(100 * SECOND, 5000 * SECOND, 102 * SECOND);
+        clock.learn(101 * SECOND, 5001 * SECOND, 106 * SECOND);
+        let waited = |timestamp| clock.time_waited(timestamp * SECOND, 106 * SECOND).as_secs();
+        assert_eq!([waited(5004), waited(5001)], [0, 3]);
     }
 }

@@ -1,0 +1,113 @@
+//! All the buses, by number and by name.
+
+use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+
+use super::Bus;
+use crate::hub::core::context::{Context, Event};
+use crate::hub::core::invariant::Required;
+use crate::hub::core::peer::{ChannelRef, Peers};
+use crate::wire::{BusName, InterfaceId};
+
+#[derive(Default)]
+pub(in crate::hub::core) struct Buses {
+    by_id: IndexMap<InterfaceId, Box<Bus>, RandomState>,
+    ids: HashMap<BusName, InterfaceId>,
+    /// The buses that have an agent, sorted, so that a page of LIST costs the same at any offset.
+    listed: Vec<InterfaceId>,
+    last_id: u32,
+}
+
+impl Buses {
+    pub(crate) fn get(&self, id: InterfaceId) -> Option<&Bus> {
+        self.by_id.get(&id).map(Box::as_ref)
+    }
+
+    #[inline]
+    pub(crate) fn get_mut(&mut self, id: InterfaceId) -> Option<&mut Bus> {
+        self.by_id.get_mut(&id).map(Box::as_mut)
+    }
+
+    pub(crate) fn find(&mut self, name: &BusName) -> Option<&mut Bus> {
+        self.get_mut(*self.ids.get(name)?)
+    }
+
+    pub(crate) fn is_served(&self, name: &BusName) -> bool {
+        self.ids.get(name).and_then(|&id| self.get(id)).is_some_and(|bus| bus.attachment().is_some())
+    }
+
+    /// The bus that a peer serves or has open on a channel.
+    #[inline]
+    pub(crate) fn on(&mut self, channel: ChannelRef, peers: &Peers) -> Option<&mut Bus> {
+        self.get_mut(peers.get(channel.peer)?.bus(channel.channel)?).required()
+    }
+
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Bus> {
+        self.by_id.values_mut().map(Box::as_mut)
+    }
+
+    /// The bus of this name, made if need be. An id goes to no other name until four billion have been used.
+    pub(crate) fn entry(&mut self, name: &BusName) -> &mut Bus {
+        let id = *self.ids.entry(name.clone()).or_insert_with(|| {
+            loop {
+                self.last_id = self.last_id.checked_add(1).unwrap_or(1);
+                if !self.by_id.contains_key(&InterfaceId(self.last_id)) {
+                    break InterfaceId(self.last_id);
+                }
+            }
+        });
+        self.by_id.entry(id).or_insert_with(|| Box::new(Bus::new(id, name.clone())))
+    }
+
+    /// An agent serves the bus of this name from now on.
+    pub(crate) fn attach(&mut self, name: &BusName, agent: ChannelRef, cx: &mut Context) -> InterfaceId {
+        let bus = self.entry(name);
+        bus.attach(agent, cx);
+        let id = bus.id;
+        if let Err(place) = self.listed.binary_search(&id) {
+            self.listed.insert(place, id);
+        }
+        cx.events.push_back(Event::BusAttached(id));
+        id
+    }
+
+    pub(crate) fn detach(&mut self, id: InterfaceId, cx: &mut Context) {
+        if let Ok(place) = self.listed.binary_search(&id) {
+            self.listed.remove(place);
+        }
+        if let Some(bus) = self.get_mut(id).required() {
+            bus.detach(cx);
+        }
+        cx.events.push_back(Event::BusDetached(id));
+    }
+
+    /// Forgets the bus if nothing refers to it any more.
+    pub(crate) fn prune(&mut self, id: InterfaceId) {
+        if self.get(id).is_some_and(Bus::is_unused)
+            && let Some(bus) = self.by_id.swap_remove(&id)
+        {
+            self.ids.remove(&bus.name);
+        }
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Bus> {
+        assert_eq!(self.ids.len(), self.by_id.len());
+        self.by_id.values().map(Box::as_ref)
+    }
+
+    pub(crate) fn listed_count(&self) -> usize {
+        self.listed.len()
+    }
+
+    /// The offset in `listed` of the first bus with this id or a higher one.
+    pub(crate) fn offset_of(&self, id: InterfaceId) -> usize {
+        self.listed.partition_point(|&other| other < id)
+    }
+
+    /// The buses that have an agent, from `offset` on.
+    pub(crate) fn listed(&self, offset: usize) -> impl Iterator<Item = &Bus> {
+        self.listed.get(offset..).unwrap_or_default().iter().filter_map(|&id| self.get(id).required())
+    }
+}

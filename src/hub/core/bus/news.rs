@@ -1,0 +1,66 @@
+//! What an agent has reported of a bus since its channels were last told.
+//!
+//! A report only leaves a note here. Every channel is visited once before the next flush, however many came.
+
+use super::attachment::Attachment;
+use super::readers::{Phase, Subscription};
+use crate::hub::core::context::Context;
+use crate::wire::extension::{Availability, ChannelState, LossCounts, LossReason};
+
+#[derive(Default)]
+pub(super) struct News {
+    pub has_state: bool,
+    /// It may be up again by now.
+    pub went_down: bool,
+    pub has_pace: bool,
+    /// Frames lost before they reached the hub, so every lossy reader may have missed them.
+    pub lost: LossCounts,
+    /// Those of them that reliable readers have missed too. The others came before any such reader's OPEN_ACK.
+    pub lost_reliably: LossCounts,
+}
+
+impl News {
+    /// Tells one channel's client. The result is why the channel must fail, if it is reliable.
+    pub(super) fn tell(
+        &self,
+        reader: &Subscription,
+        attachment: Option<&Attachment>,
+        cx: &mut Context,
+    ) -> Option<LossReason> {
+        let (channel, lost) =
+            (reader.id.channel, if reader.is_reliable { &self.lost_reliably } else { &self.lost });
+        let losses =
+            || LossReason::ALL.into_iter().filter(|&reason| reader.is_reading() && lost.get(reason) > 0);
+        let is_offline = self.went_down || attachment.is_none_or(|attachment| !attachment.is_up);
+        let failure =
+            losses().next().or(is_offline.then_some(LossReason::Offline)).filter(|_| reader.is_intact());
+        let Some((client, outbox)) = cx.peers.touch_client(channel.peer) else { return failure };
+        losses().for_each(|reason| client.tell_loss(channel.channel, reason, 0, lost.get(reason)));
+        // A channel that fails is told its state then.
+        if self.has_state && failure.is_none() {
+            let state = state_of(reader, attachment);
+            if self.went_down && state.state == u8::from(Availability::Online) {
+                client.tell_state(ChannelState { state: Availability::BusDown.into(), ..state }, outbox);
+            }
+            client.tell_state(state, outbox);
+        }
+        if let Some(attachment) = attachment.filter(|_| self.has_pace) {
+            client.tell_pace(channel.channel, attachment.rate, outbox);
+        }
+        failure
+    }
+}
+
+pub(super) fn state_of(reader: &Subscription, attachment: Option<&Attachment>) -> ChannelState {
+    let state = match attachment {
+        _ if !reader.access.read => Availability::ReadDenied,
+        None => Availability::AgentGone,
+        Some(attachment) if !attachment.is_up => Availability::BusDown,
+        Some(_) => Availability::Online,
+    };
+    let flags = u8::from(attachment.is_some_and(|attachment| attachment.carries_fd))
+        * ChannelState::CARRIES_FD
+        + u8::from(reader.access.write) * ChannelState::WRITABLE
+        + u8::from(reader.phase == Phase::Broken) * ChannelState::BROKEN;
+    ChannelState { channel: reader.id.channel.channel, state: state.into(), flags, reserved: 0 }
+}

@@ -1,0 +1,9 @@
+//! The core by itself, with peers that are only the bytes they send and get.
+
+mod access;
+mod admission;
+mod bounds;
+mod fixture;
+mod lookup;
+mod requests;
+mod routing;
