@@ -47,6 +47,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     #[cfg(feature = "full")]
     ("nocan-message", gateway::nocan::message::fuzz),
     ("notation", notation),
+    ("recording", can::recording::fuzz),
     ("socketcand", adapter::socketcand::connection::fuzz),
     #[cfg(feature = "full")]
     ("topic", gateway::bus::topic::fuzz),

@@ -2,6 +2,7 @@
 
 mod bus;
 pub(crate) mod core;
+pub(crate) mod recorder;
 mod transactions;
 
 use std::io;
@@ -16,6 +17,7 @@ use mio::{Events, Poll, Token, Waker};
 use self::bus::netlink::{self, Netlink, Report};
 use self::bus::{Bus, BusEvent};
 use self::core::{Action, BusIndex, Core, Settings};
+use self::recorder::Recorder;
 use crate::base::clock::Alarm;
 use crate::base::service::Watchdog;
 use crate::base::{Stop, ThreadGroup, Throttle, clock};
@@ -25,7 +27,8 @@ use crate::wire::extension::LossReason;
 
 /// The buses have the tokens from 0 on.
 const HUB: Token = Token(100);
-const NETLINK: Token = Token(101);
+/// The netlink thread or the recorder's has news.
+const WAKER: Token = Token(101);
 const STOP: Token = Token(102);
 const ALARM: Token = Token(110);
 /// Rounds of reading and writing that one bus gets in a turn.
@@ -55,6 +58,8 @@ pub(crate) struct Agent {
     dialer: Dialer,
     /// Only if some bus is SocketCAN.
     netlink: Option<Netlink>,
+    recorder: Option<recorder::Threads>,
+    waker: Arc<Waker>,
     warnings: Throttle,
 }
 
@@ -78,7 +83,7 @@ impl Agent {
             }
             buses.push(Served { bus, is_socketcan: spec.is_socketcan(), is_readable: true });
         }
-        let waker = Arc::new(Waker::new(poll.registry(), NETLINK)?);
+        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         Ok(Self {
             title: format!("{} ({})", settings.name, settings.interfaces.join(", ")),
             core: Core::new(settings),
@@ -87,10 +92,23 @@ impl Agent {
             alarm: (Alarm::new(poll.registry(), ALARM)?, None),
             poll,
             netlink: (!interfaces.is_empty())
-                .then(|| Netlink::start(interfaces, waker, threads))
+                .then(|| Netlink::start(interfaces, waker.clone(), threads))
                 .transpose()?,
+            recorder: None,
+            waker,
             warnings: Throttle::default(),
         })
+    }
+
+    /// Records every bus from now on.
+    pub(crate) fn record(
+        &mut self,
+        options: &recorder::Options,
+        threads: &ThreadGroup,
+    ) -> Result<(), recorder::StartError> {
+        self.core.recorder = Recorder::new(&options.buses, clock::now(), Timestamp::now());
+        self.recorder = Some(recorder::Threads::start(options, self.waker.clone(), threads)?);
+        Ok(())
     }
 
     /// Serves, and reconnects whenever it must, until `stop`.
@@ -101,6 +119,7 @@ impl Agent {
             if let Err(reason) = self.turn() {
                 self.hang_up(&reason);
             }
+            self.recorder.iter().for_each(|threads| threads.send(&mut self.core.recorder));
             let now = clock::now();
             watchdog.feed(now);
             let timeout = self.timeout(now, &watchdog);
@@ -115,6 +134,7 @@ impl Agent {
             }
         }
         self.core.handle_disconnected(clock::now());
+        self.recorder.into_iter().for_each(|threads| threads.finish(&mut self.core.recorder));
         log::info!("stopping: {}", self.core.counters());
         Ok(())
     }
@@ -139,6 +159,7 @@ impl Agent {
     /// An error is why the connection, or the attempt at one, is over.
     fn turn(&mut self) -> Result<(), String> {
         self.follow_interfaces();
+        self.recorder.iter().for_each(|threads| threads.receive(&mut self.core.recorder));
         // The buses are served whatever becomes of the connection, and never with frames from one that has ended.
         if let Err(reason) =
             self.dialer.read_into(&mut self.core, Core::handle_connected, Core::handle_arrival)

@@ -19,6 +19,7 @@ pub(crate) mod isotp;
 pub mod j1939;
 pub(crate) mod log;
 mod notation;
+pub(crate) mod recording;
 pub(crate) mod socket;
 pub(crate) mod thin;
 mod timestamp;

@@ -28,6 +28,13 @@ impl Timestamp {
     pub fn as_secs_f64(self) -> f64 {
         self.0 as f64 / 1e6
     }
+
+    /// RFC 3339 in UTC with six decimals, or seconds if it lies beyond the year 9999.
+    pub(crate) fn calendar(self) -> String {
+        let time =
+            i64::try_from(self.0).ok().and_then(|micros| jiff::Timestamp::from_microsecond(micros).ok());
+        time.map_or_else(|| self.to_string(), |time| format!("{time:.6}"))
+    }
 }
 
 /// Seconds with six decimals.

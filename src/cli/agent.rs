@@ -4,14 +4,16 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Outcome;
-use super::options::{frame_age, show_identity};
+use super::options::{frame_age, record_size, show_identity};
 use crate::agent::core::Settings;
-use crate::agent::{self, BusSpec};
+use crate::agent::{self, BusSpec, recorder};
 use crate::base::{Stop, ThreadGroup, service};
 use crate::net::dial::DialPlan;
 use crate::net::trust::Fingerprint;
 use crate::net::{DEFAULT_MAX_FRAME_AGE, Endpoint};
 use crate::wire::{MAX_INTERFACES, check_agent_name};
+
+const DEFAULT_RECORD_BYTES: u64 = 1 << 30;
 
 /// Offer this machine's CAN buses to a hub.
 #[derive(argh::FromArgs)]
@@ -43,6 +45,12 @@ pub(super) struct Agent {
     /// drop a lossy frame that is this many milliseconds old instead of sending it (default: 500)
     #[argh(option, arg_name = "MS", default = "DEFAULT_MAX_FRAME_AGE", from_str_fn(frame_age))]
     max_frame_age: Duration,
+    /// keep every frame in a ring of files in this folder, for `canhub client dump --since`
+    #[argh(option, arg_name = "DIR")]
+    record: Option<PathBuf>,
+    /// how large that ring may grow, with K, M or G (default: 1G)
+    #[argh(option, arg_name = "SIZE", from_str_fn(record_size))]
+    record_size: Option<u64>,
     /// print the agent's fingerprint, for `canhub admin pins add`, and exit
     #[argh(switch)]
     show_identity: bool,
@@ -67,6 +75,12 @@ impl Agent {
         {
             return Err(format!("the bus {twice} is given twice; each needs a name of its own").into());
         }
+        if self.record_size.is_some() && self.record.is_none() {
+            return Err("--record-size is the size of a recording; give --record DIR too".into());
+        }
+        let capacity = self.record_size.unwrap_or(DEFAULT_RECORD_BYTES);
+        let recording =
+            self.record.map(|folder| recorder::Options { folder, capacity, buses: interfaces.clone() });
 
         let stop = Stop::on_signals()?;
         let endpoints = Endpoint::given_or_from_environment(&self.connect)?;
@@ -75,7 +89,8 @@ impl Agent {
             (self.max_frame_age, self.pace_rate, plan.fingerprint());
         let settings = Settings { name, interfaces, max_frame_age, pace_rate, fingerprint };
         let threads = ThreadGroup::new(stop.clone());
-        let agent = agent::Agent::new(settings, &self.buses, plan, &threads)?;
+        let mut agent = agent::Agent::new(settings, &self.buses, plan, &threads)?;
+        recording.iter().try_for_each(|options| agent.record(options, &threads))?;
         service::ready();
         agent.run(&stop)?;
         Ok(threads.outcome()?)

@@ -24,6 +24,17 @@ pub(super) fn seconds(text: &str) -> Result<Duration, String> {
     seconds.map(Duration::from_secs_f64).ok_or_else(|| "give seconds, as in 5 or 0.5".to_owned())
 }
 
+/// `--record-size SIZE`.
+pub(super) fn record_size(text: &str) -> Result<u64, String> {
+    let unit = |(letter, shift): (char, u32)| {
+        Some((text.strip_suffix([letter, letter.to_ascii_lowercase()])?, shift))
+    };
+    let (number, shift) = [('K', 10), ('M', 20), ('G', 30)].into_iter().find_map(unit).unwrap_or((text, 0));
+    let bytes = number.parse::<f64>().ok().map(|number| number * f64::from(1 << shift));
+    let bytes = bytes.filter(|bytes| (65_536.0..1e15).contains(bytes));
+    bytes.map(|bytes| bytes as u64).ok_or_else(|| "give a size of 64K or more, as in 500M or 1.5G".to_owned())
+}
+
 /// Where to listen: `PORT`, which is on loopback, or `IP:PORT`.
 pub(super) fn listen_address(text: &str) -> Result<SocketAddr, String> {
     match text.strip_prefix("localhost:").unwrap_or(text).parse::<u16>() {

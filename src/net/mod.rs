@@ -1,5 +1,6 @@
 //! Connections of the four transports, for dialling and for listening, and who is at their other end.
 
+pub(crate) mod background;
 pub(crate) mod dial;
 mod endpoint;
 mod error;

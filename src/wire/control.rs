@@ -38,7 +38,9 @@ pub(crate) mod capability {
     pub(crate) const ISOTP_SOCKETS: u32 = 1 << 30;
     /// Ours: speaks the messages of `wire::lookup`.
     pub(crate) const LOOKUP: u32 = 1 << 26;
-    pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED | LOOKUP;
+    /// Ours: speaks the messages of `wire::fetch`.
+    pub(crate) const FETCH: u32 = 1 << 31;
+    pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED | LOOKUP | FETCH;
 }
 
 message!(

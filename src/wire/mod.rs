@@ -63,8 +63,10 @@ macro_rules! codes {
 pub(crate) mod admin;
 pub(crate) mod control;
 pub(crate) mod extension;
+pub(crate) mod fetch;
 mod frame;
 mod framer;
+pub(crate) mod history;
 pub(crate) mod isotp;
 pub(crate) mod lookup;
 mod names;

@@ -8,7 +8,7 @@ use crate::base::clock::earliest;
 use crate::base::shell_word;
 use crate::can::Timestamp;
 use crate::net::dial::{Contact, DisconnectReason};
-use crate::wire::control::{Register, RegisterAck, RegisterStatus, Role};
+use crate::wire::control::{Register, RegisterAck, RegisterStatus, Role, capability};
 use crate::wire::extension::{LossReport, PendingLosses};
 use crate::wire::{Channel, Malformed, Message, QUIET_CONTROL_BYTES, Text};
 
@@ -114,6 +114,11 @@ impl Connection {
     /// Whether so few control messages wait that news which will be repeated anyway is worth queueing.
     pub(super) fn has_room(&mut self) -> bool {
         self.contact.outbox.control().len() < QUIET_CONTROL_BYTES
+    }
+
+    /// Whether the hub relays fetches, and neither a frame nor a reply waits to go before them.
+    pub(super) fn takes_history(&self) -> bool {
+        self.is_registered() && self.contact.has(capability::FETCH) && self.contact.outbox.is_empty()
     }
 
     /// Only our own hub can be told.

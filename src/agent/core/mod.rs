@@ -19,6 +19,7 @@ use self::downlink::Downlink;
 pub(crate) use self::transmit::Written;
 use self::transmit::{Delivery, Injection};
 use self::uplink::Uplink;
+use super::recorder::Recorder;
 use super::transactions::Transactions;
 use crate::base::clock::earliest;
 use crate::can::{Frame, Timestamp};
@@ -104,6 +105,8 @@ pub(crate) struct Core {
     /// One for each bus.
     downlinks: Vec<Downlink>,
     configurations: Configurations,
+    /// The driver joins it to its threads.
+    pub recorder: Recorder,
     stall: StallWatch,
     /// Frames from the hub that no bus could carry, or that were for none of ours.
     invalid_injections: u64,
@@ -119,6 +122,7 @@ impl Core {
             uplink: Uplink::new(settings.interfaces.len(), settings.max_frame_age),
             downlinks: names.map(|(index, name)| Downlink::new(BusIndex(index), name)).collect(),
             configurations: Configurations::default(),
+            recorder: Recorder::default(),
             stall: StallWatch::new(settings.max_frame_age),
             invalid_injections: 0,
             actions: VecDeque::new(),
@@ -161,6 +165,7 @@ impl Core {
         self.uplink.handle_disconnected(connection, now);
         self.downlinks.iter_mut().for_each(|downlink| downlink.handle_disconnected(now));
         self.configurations.handle_disconnected();
+        self.recorder.handle_disconnected();
         self.actions.retain(|action| matches!(action, Action::Configure(..)));
     }
 
@@ -227,6 +232,9 @@ impl Core {
                     self.uplink.set_reliable(bus, request.on != 0, connection, now);
                 }
             }
+            kind if Recorder::handles(kind) => {
+                self.recorder.handle_message(message, connection.contact.outbox.control(), now)?
+            }
             _ => connection.contact.handle(message, now)?,
         }
         Ok(())
@@ -285,6 +293,7 @@ impl Core {
         is_echo: bool,
         now: Instant,
     ) {
+        self.recorder.record(bus, frame, time, now);
         let is_step = self.connection.as_mut().is_some_and(|Connection { transactions, contact, .. }| {
             transactions.is_active(bus)
                 && transactions.handle_frame(bus, (frame, time), is_echo, now, contact.outbox.control())
@@ -306,6 +315,9 @@ impl Core {
         frames: u64,
         now: Instant,
     ) -> Result<(), DisconnectReason> {
+        if reason == LossReason::BusOverrun {
+            self.recorder.record_overrun(bus, frames, now);
+        }
         self.uplink.lose(bus, reason, frames, self.connection.as_mut(), now)
     }
 
@@ -320,6 +332,7 @@ impl Core {
     }
 
     pub(crate) fn handle_bus_status(&mut self, bus: BusIndex, status: BusStatus, now: Instant) {
+        self.recorder.set_down(bus, !status.is_up);
         let old = self.downlinks[bus.0].status();
         if old != status {
             self.downlinks[bus.0].set_status(status, self.connection.as_mut(), now);
@@ -361,7 +374,9 @@ impl Core {
     pub(crate) fn next_wake(&self, now: Instant) -> Option<Instant> {
         let connection = self.connection.as_ref().and_then(|connection| connection.next_wake(now));
         let downlinks = self.downlinks.iter().map(|downlink| downlink.next_wake(now));
-        earliest(downlinks.chain([connection, connection.and(self.stall.next_wake())]))
+        let recorder =
+            self.recorder.next_wake(self.connection.as_ref().is_some_and(Connection::takes_history), now);
+        earliest(downlinks.chain([connection, connection.and(self.stall.next_wake()), recorder]))
     }
 
     /// Call on every turn, after reading.
@@ -371,6 +386,7 @@ impl Core {
         wall_time: Timestamp,
     ) -> Result<(), DisconnectReason> {
         self.watch_for_stalls(now);
+        self.recorder.handle_timeouts(now, wall_time);
         if let Some(connection) = &mut self.connection
             && connection.handle_timeouts(now, wall_time)?
         {
@@ -407,6 +423,9 @@ impl Core {
         connection.queue_loss_reports(now);
         self.downlinks.iter_mut().for_each(|downlink| downlink.grant_window(connection));
         self.uplink.flush(connection, sink, now);
+        while connection.takes_history() && self.recorder.send(connection.contact.outbox.control(), now) {
+            self.uplink.flush(connection, sink, now);
+        }
     }
 
     /// Empties reliable uplinks that have outgrown their bound. Call after each flush.
