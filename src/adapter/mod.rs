@@ -5,6 +5,7 @@ pub(crate) mod cannelloni;
 mod hub_side;
 mod socket;
 pub(crate) mod socketcand;
+mod tally;
 
 pub(crate) use hub_side::HubSide;
 

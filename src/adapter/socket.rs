@@ -34,8 +34,12 @@ pub(super) fn listen(address: SocketAddr, registry: &Registry) -> Result<(Listen
     Ok((listener, address))
 }
 
+pub(super) fn limit_unsent(stream: &Stream) -> io::Result<()> {
+    stream.socket().set_send_buffer_size(SEND_BUFFER_BYTES)
+}
+
 /// Bounds what the kernel holds for a stream, and has it wake `registry`.
 pub(super) fn adopt(stream: &Stream, registry: &Registry) -> io::Result<()> {
-    stream.socket().set_send_buffer_size(SEND_BUFFER_BYTES)?;
+    limit_unsent(stream)?;
     stream.register(registry, ANY)
 }

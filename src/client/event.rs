@@ -108,3 +108,17 @@ pub enum Event {
         reason: Error,
     },
 }
+
+impl Event {
+    /// The channel that it concerns, unless it is about the whole connection.
+    pub(crate) fn channel(&self) -> Option<ChannelId> {
+        match *self {
+            Self::Frame(Received { channel, .. })
+            | Self::Lost { channel, .. }
+            | Self::Online { channel }
+            | Self::Offline { channel, .. }
+            | Self::Failed { channel, .. } => Some(channel),
+            Self::Connected | Self::Disconnected { .. } => None,
+        }
+    }
+}

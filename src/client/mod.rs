@@ -26,6 +26,7 @@ mod blocking;
 pub(crate) mod core;
 mod error;
 mod event;
+mod kept_bus;
 mod options;
 pub mod play;
 #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "the gateway uses the rest"))]
@@ -35,8 +36,9 @@ mod session;
 pub use blocking::Client;
 pub use error::Error;
 pub use event::{ChannelId, Direction, Event, Interface, Loss, Received};
+pub(crate) use kept_bus::{BusEvent, KeptBus};
 pub use options::{BusRef, OpenOptions, Options};
-pub(crate) use remote_bus::{BusEvent, RemoteBus};
+pub(crate) use remote_bus::RemoteBus;
 pub(crate) use session::Session;
 
 pub use crate::net::trust::{Fingerprint, ParseFingerprintError};

@@ -229,15 +229,18 @@ impl Session {
 
     /// Waits until a new channel is open on the hub, whether or not its bus is up. If not, it is closed.
     pub(crate) fn await_open(&mut self, channel: ChannelId, timeout: Duration) -> Result<(), Error> {
-        let result =
-            self.wait_for(timeout, |session| match (session.status(channel), session.connection_state()) {
-                (None, _) => Some(Err(session.why_closed(channel))),
-                (_, Err(outage)) => Some(Err(outage.clone())),
-                (Some(status), Ok(())) => {
-                    status.reach.clone().map(|reach| if status.was_opened { Ok(()) } else { reach })
-                }
-            });
-        result.inspect_err(|_| self.close(channel))
+        self.wait_for(timeout, |session| session.open_outcome(channel)).inspect_err(|_| self.close(channel))
+    }
+
+    /// What `await_open` waits for.
+    pub(crate) fn open_outcome(&self, channel: ChannelId) -> Option<Result<(), Error>> {
+        match (self.status(channel), self.connection_state()) {
+            (None, _) => Some(Err(self.why_closed(channel))),
+            (_, Err(outage)) => Some(Err(outage.clone())),
+            (Some(status), Ok(())) => {
+                status.reach.clone().map(|reach| if status.was_opened { Ok(()) } else { reach })
+            }
+        }
     }
 
     /// Closes every channel, and waits until the hub has taken all that was sent.

@@ -7,9 +7,8 @@ use std::time::{Duration, Instant};
 use nix::net::if_::InterfaceFlags;
 
 use crate::adapter::Error;
-use crate::adapter::hub_side::ANY;
 use crate::base::{Throttle, clock};
-use crate::client::Session;
+use crate::client::Interface;
 
 const PORT: u16 = 42000;
 /// python-can listens for little over three seconds.
@@ -18,43 +17,45 @@ const INTERVAL: Duration = Duration::from_secs(2);
 const MAX_BYTES: usize = 1024;
 const END: &str = "</CANBeacon>";
 
-/// Asks the hub for its buses at intervals, and announces each answer.
+/// Wants the hub's buses at intervals, and announces each answer.
 pub(super) struct Beacon {
-    session: Session,
     server: SocketAddrV4,
     due: Instant,
+    is_waiting: bool,
     warnings: Throttle,
 }
 
 impl Beacon {
-    pub(super) fn new(session: Session, server: SocketAddr, registry: &mio::Registry) -> Result<Self, Error> {
+    pub(super) fn new(server: SocketAddr) -> Result<Self, Error> {
         let SocketAddr::V4(server) = server else {
             return Err(Error::Setup(
                 "the beacon is an IPv4 broadcast; listen on an IPv4 address".to_owned(),
             ));
         };
-        session.register(registry, ANY)?;
-        Ok(Self { session, server, due: clock::now(), warnings: Throttle::default() })
+        Ok(Self { server, due: clock::now(), is_waiting: false, warnings: Throttle::default() })
     }
 
-    /// Does what is due, and tells when to be called again at the latest.
-    pub(super) fn turn(&mut self) -> io::Result<Instant> {
-        let now = clock::now();
-        if now >= self.due {
-            self.due = now + INTERVAL;
-            self.session.request_list();
+    /// Whether it is time to ask the hub.
+    pub(super) fn take_due(&mut self, now: Instant) -> bool {
+        let is_due = now >= self.due;
+        if is_due {
+            (self.due, self.is_waiting) = (now + INTERVAL, true);
         }
-        self.session.turn(Duration::ZERO)?;
-        while let Some(event) = self.session.next_event() {
-            self.session.log(&event);
-        }
-        if let Some(listing) = self.session.take_listing() {
+        is_due
+    }
+
+    pub(super) fn next_wake(&self) -> Instant {
+        self.due
+    }
+
+    /// Announces a listing, if it was waiting for one.
+    pub(super) fn announce(&mut self, listing: &[Interface], now: Instant) {
+        if std::mem::take(&mut self.is_waiting) {
             let buses: Vec<String> = listing.iter().map(|interface| interface.name.to_string()).collect();
             if let Err(error) = announce(self.server, &buses, PORT) {
                 self.warnings.warn(now, format_args!("cannot send the beacon: {error}"));
             }
         }
-        Ok(self.session.next_wake().map_or(self.due, |wake| wake.min(self.due)))
     }
 }
 

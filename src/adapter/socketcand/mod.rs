@@ -1,39 +1,38 @@
 //! socketcand: CAN over TCP in ASCII, as python-can, SavvyCAN and Kayak speak it.
 //!
-//! Each client has a thread and a connection to the hub of its own, so that a slow one holds up no other,
-//! and the hub can tell its echoes from theirs.
+//! One loop serves all clients and blocks on none. They share a connection to the hub, within which buses take
+//! fair turns on a slow link. Each has a channel of its own, so that the hub can tell its echoes from theirs.
 
 mod bcm;
 mod beacon;
+mod bus;
+mod client;
 mod command;
 pub(crate) mod connection;
-mod driver;
+mod group;
 mod output;
 #[cfg(test)]
 mod tests;
 
-use std::io;
 use std::net::SocketAddr;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use mio::{Events, Poll};
+use mio::{Events, Poll, Token};
 
-use super::Error;
+use self::beacon::Beacon;
+use self::client::Client;
+use self::group::Group;
 use super::hub_side::ANY;
-use super::socket;
+use super::{Error, socket};
 use crate::base::service::{self, Watchdog};
 use crate::base::{Stop, Throttle, clock};
-use crate::client::{OpenOptions, Options, Session};
-use crate::net::{Listener, Stream};
-use beacon::Beacon;
+use crate::client::{OpenOptions, Options};
+use crate::net::{DEFAULT_MAX_FRAME_AGE, Listener, StallWatch, Stream};
 
 const MAX_CLIENTS: usize = 128;
 /// How long the clients' last frames may take to leave when the server stops.
 const STOP_LIMIT: Duration = Duration::from_secs(3);
 
-/// What each client's thread needs.
-#[derive(Clone)]
 pub(crate) struct Settings {
     pub options: Options,
     pub open_options: OpenOptions,
@@ -42,67 +41,95 @@ pub(crate) struct Settings {
 
 /// Serves clients until the process is told to stop.
 pub(crate) fn run(address: SocketAddr, has_beacon: bool, settings: Settings) -> Result<(), Error> {
-    let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(4));
+    let poll = Poll::new()?;
     let (listener, address) = socket::listen(address, poll.registry())?;
-    // A mistyped hub is reported now, and the identity is made before any thread wants it.
-    let mut session = Session::new(settings.options.clone())?;
-    session.connect()?;
-    let beacon =
-        Some(session).filter(|_| has_beacon).map(|session| Beacon::new(session, address, poll.registry()));
-    let mut beacon = beacon.transpose()?;
+    // A mistyped hub is reported now.
+    let mut first = Group::new(settings.options.clone(), poll.registry())?;
+    first.connect()?;
+    let beacon = has_beacon.then(|| Beacon::new(address)).transpose()?;
     settings.stop.register(poll.registry(), ANY)?;
     if !address.ip().is_loopback() {
         log::warn!("socketcand has no passwords: anyone who reaches {address} can do what this client may");
     }
     log::info!("listening on {address}");
     service::ready();
-
-    let mut server =
-        Server { listener, settings, clients: Vec::new(), refused: 0, warnings: Throttle::default() };
-    let mut watchdog = Watchdog::new(clock::now());
-    while !server.settings.stop.is_raised() {
-        watchdog.feed(clock::now());
-        let wakes = [server.accept(), beacon.as_mut().map(Beacon::turn).transpose()?, watchdog.next_wake()];
-        clock::poll(&mut poll, &mut events, clock::until(clock::earliest(wakes)))?;
-    }
+    let mut server = Server {
+        poll,
+        listener,
+        settings,
+        beacon,
+        groups: vec![first],
+        stalls: StallWatch::new(DEFAULT_MAX_FRAME_AGE),
+        accepted: 0,
+        refused: 0,
+        warnings: Throttle::default(),
+    };
+    let result = server.serve();
     let deadline = clock::now() + STOP_LIMIT;
-    while !server.clients.iter().all(JoinHandle::is_finished) && clock::now() < deadline {
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    Ok(())
+    server.groups.into_iter().for_each(|group| group.finish(deadline));
+    result
 }
 
 struct Server {
+    poll: Poll,
     listener: Listener,
     settings: Settings,
-    clients: Vec<JoinHandle<()>>,
+    beacon: Option<Beacon>,
+    /// One, unless there have been more clients than a connection has channels for.
+    groups: Vec<Group>,
+    stalls: StallWatch,
+    accepted: usize,
     refused: u64,
     warnings: Throttle,
 }
 
 impl Server {
-    /// Takes one client, and tells when to look for the next if no event will say.
-    fn accept(&mut self) -> Option<Instant> {
-        let now = clock::now();
-        self.listener.set_ready(now);
+    fn serve(&mut self) -> Result<(), Error> {
+        let (mut events, mut watchdog) = (Events::with_capacity(64), Watchdog::new(clock::now()));
+        while !self.settings.stop.is_raised() {
+            let now = clock::now();
+            watchdog.feed(now);
+            self.stalls.observe(now);
+            if events.iter().any(|event| event.token() == ANY) {
+                self.listener.set_ready(now);
+            }
+            self.accept(now);
+            let mut wake = None;
+            for (index, group) in self.groups.iter_mut().enumerate() {
+                let beacon = self.beacon.as_mut().filter(|_| index == 0);
+                wake = clock::earliest([wake, group.turn(&events, beacon, &mut self.stalls)?]);
+            }
+            let wakes = [wake, self.listener.next_wake(), self.stalls.next_wake(), watchdog.next_wake()];
+            clock::poll(&mut self.poll, &mut events, clock::until(clock::earliest(wakes)))?;
+        }
+        Ok(())
+    }
+
+    fn accept(&mut self, now: Instant) {
         if let Some(stream) = self.listener.accept(now)
-            && let Err(error) = self.start_client(stream)
+            && let Err(error) = self.admit(stream, now)
         {
             self.refused += 1;
             self.warnings.warn(now, format_args!("refused a client ({} so far): {error}", self.refused));
         }
-        self.listener.next_wake()
     }
 
-    fn start_client(&mut self, stream: Stream) -> io::Result<()> {
-        let peer = stream.peer().ok_or(io::ErrorKind::NotConnected)?;
-        self.clients.retain(|client| !client.is_finished());
-        if self.clients.len() == MAX_CLIENTS {
-            return Err(io::Error::other(format!("{peer} is one more than {MAX_CLIENTS}")));
+    fn admit(&mut self, stream: Stream, now: Instant) -> Result<(), Error> {
+        let peer = stream.peer().ok_or(std::io::Error::from(std::io::ErrorKind::NotConnected))?;
+        if self.groups.iter().map(Group::clients).sum::<usize>() == MAX_CLIENTS {
+            return Err(Error::Setup(format!("{peer} is one more than {MAX_CLIENTS}")));
         }
-        let (thread, settings) =
-            (std::thread::Builder::new().name("socketcand".to_owned()), self.settings.clone());
-        self.clients.push(thread.spawn(move || driver::serve(stream, peer, settings))?);
+        // Never `ANY`, which is 0.
+        self.accepted = self.accepted % (usize::MAX / 2) + 1;
+        let token = Token(self.accepted);
+        socket::limit_unsent(&stream)?;
+        stream.register(self.poll.registry(), token)?;
+        let client = Client::new(stream, peer, token, self.settings.open_options.clone(), now);
+        let place = self.groups.iter().position(Group::has_room).unwrap_or(self.groups.len());
+        if place == self.groups.len() {
+            self.groups.push(Group::new(self.settings.options.clone(), self.poll.registry())?);
+        }
+        self.groups[place].add(client);
         Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! The socketcand server, with python-can, can-isotp and a client of the test's own.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
@@ -98,6 +99,24 @@ fn each_mode_hears_the_bus_in_its_own_way() {
     assert_eq!(raw.hear(), "< frame 00000124 T  >");
     control.say("< statistics 10 >");
     assert!((0..6000).any(|_| control.hear() == "< stat 3 3 0 0 >"));
+}
+
+#[test]
+fn clients_share_one_connection_until_it_has_no_more_reliable_channels() {
+    let rig = Rig::start();
+    let (_server, address) = rig.serve("unix", &SERVE);
+    let connections = || {
+        let rows = rig.hub.admin_json(&["clients"]);
+        rows.as_array().unwrap().iter().map(|row| row["peer_id"].to_string()).collect::<BTreeSet<_>>().len()
+    };
+    let mut clients: Vec<Client> = (0..32).map(|_| Client::open(address, "rawmode")).collect();
+    assert_eq!(connections(), 1);
+    clients.push(Client::open(address, "rawmode"));
+    assert_eq!(connections(), 2);
+    clients[0].say("< send 123 1 1 >");
+    clients[1..].iter_mut().for_each(|client| assert_eq!(client.hear(), "< frame 123 T 01 >"));
+    clients[32].say("< send 124 1 2 >");
+    assert_eq!(clients[0].hear(), "< frame 124 T 02 >");
 }
 
 #[test]
