@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::*;
 use crate::harness::raw::*;
-use crate::harness::relay::{Relay, Weather};
 use crate::harness::*;
 
 #[test]
