@@ -12,3 +12,4 @@ mod liquidcan;
 #[cfg(feature = "full")]
 mod nocan;
 mod shipping;
+mod signals;

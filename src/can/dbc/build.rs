@@ -326,9 +326,7 @@ fn reserved(signal: &SignalStatement<'_>, bits: &Bits, labels: &BTreeMap<i128, S
     match bits.size {
         1 => Reserved::Nothing,
         _ if uses_all_ones && !is_measurement => Reserved::Nothing,
-        size if size % 8 == 0 && (is_measurement || signal.maximum < bits.all_ones() as f64) => {
-            Reserved::TopByte
-        }
+        8 | 16 | 24 | 32 if is_measurement || signal.maximum < bits.all_ones() as f64 => Reserved::TopByte,
         _ => Reserved::AllOnes,
     }
 }

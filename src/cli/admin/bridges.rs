@@ -36,8 +36,8 @@ struct Add {
     /// the bus to write
     #[argh(positional, arg_name = "TO")]
     to: BusRef,
-    /// copy only frames that pass one of these filters, at most 16
-    #[argh(positional, arg_name = "ID[:MASK]")]
+    /// copy only frames that pass one of these filters, at most 16: ID, ID:MASK, or ID~MASK for the others
+    #[argh(positional, arg_name = "FILTER")]
     filters: Vec<Filter>,
 }
 

@@ -52,7 +52,8 @@ impl Admin {
         if from == to {
             return Err(Error::BridgeToItself);
         }
-        let rule = BridgeRule::between(from, to).with_filters(filters);
+        let filters = Filter::without_inversion(filters, MAX_FILTERS).ok_or(Error::TooManyFilters)?;
+        let rule = BridgeRule::between(from, to).with_filters(&filters);
         self.connection.change(&BridgeAdd { rule }, Error::Full("bridges"))
     }
 

@@ -1,6 +1,7 @@
 //! The tools and adapters of `canhub client`, on a real hub.
 
 mod cannelloni;
+mod dump;
 mod kernel;
 mod play;
 mod socketcand;

@@ -1,6 +1,11 @@
 //! `play`, and the recordings that `dump` makes for it and for other tools.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
+
+use canhub::can::ParseFrameError;
+use canhub::client::Options;
+use canhub::client::play::{PlayError, PlayOptions, Player};
 
 use super::{BUS, Rig, next_frames};
 use crate::files::{LOG, Scratch, frames};
@@ -81,4 +86,33 @@ fn a_play_that_is_cut_short_fails_and_says_how_far_it_came() {
     rig.agent.kill();
     piped.await_log("has disconnected");
     piped.finish().failure(&["1 frames sent"]);
+}
+
+#[test]
+fn a_loop_repeats_the_frames_that_pass_and_cuts_the_gaps() {
+    let (rig, scratch) = (Rig::start(), Scratch::new());
+    let mut tap = rig.tap();
+    let log = scratch.file("log", "(0.0) can0 100#\n(1.0) can0 7DF#\n(86400.0) can0 101#\n");
+    let play = |words: &[&str]| rig.hub.client("unix", &[&["play", "--max-gap", "0.01"], words].concat());
+    run(play(&[BUS, &log, "555"])).failure(&["no frame to play"]);
+    run(play(&["--loop", BUS, "/dev/stdin"])).failure(&["--loop needs a file"]);
+    run(play(&["--loop", "0", BUS, &log])).failure(&["a number from 1"]);
+    run(play(&["--loop", "2", BUS, &log, "7DF~7FF"])).success();
+    let endless = Process::start(play(&["--loop", BUS, &log, "7DF"]));
+    assert_eq!(next_frames(&mut tap, 7), ["100#", "101#", "100#", "101#", "7DF#", "7DF#", "7DF#"]);
+    endless.stop().success();
+}
+
+#[test]
+fn the_librarys_player_confirms_what_came_before_a_fault_of_its_source() {
+    let rig = Rig::start();
+    let (mut tap, options) = (rig.tap(), Options::new().url(rig.hub.url("unix").parse().unwrap()));
+    let mut player = Player::open(options, BUS.parse().unwrap(), PlayOptions::new()).unwrap();
+    let frames =
+        ["100#", "20000004#00", "101#", "x", "102#"].map(|text| text.parse().map(|frame| (None, frame)));
+    let error = player.play::<ParseFrameError>(frames, |_| ControlFlow::Continue(())).unwrap_err();
+    assert!(matches!(error, PlayError::Source(_)), "{error}");
+    player.finish(|_| ControlFlow::Continue(())).unwrap();
+    assert_eq!((player.progress().confirmed, player.progress().error_frames), (2, 1));
+    assert_eq!(next_frames(&mut tap, 2), ["100#", "101#"]);
 }

@@ -111,3 +111,20 @@ fn play_shows_its_progress() {
     let log = scratch.file("log", "(0.0) can0 100#\n(900.0) can0 101#\n");
     Tmux::start(&rig, "tmux", &format!("play {BUS} {log}")).await_text("1 of 2 frames");
 }
+
+#[test]
+fn j1939_groups_and_transfers_show_their_signals() {
+    let (rig, scratch) = (Rig::start(), Scratch::new());
+    let dbc = scratch.file("dbc", "BO_ 2566834942 Faults: 10 Ecu\n SG_ Lamp : 0|8@1+ (1,0) [0|0] \"\" Ecu\n");
+    let tmux = Tmux::start(&rig, "tmux", &format!("watch --j1939 --dbc {dbc} {BUS}"));
+    tmux.await_text("0 ids");
+    let frames = [
+        "18FECA03#FF",
+        "1CECFF00#200A0002FFCAFE00",
+        "1CEBFF00#012A000000000000",
+        "1CEBFF00#0200000000000000",
+    ];
+    run(rig.hub.client("unix", &[&["send", "--reliable", "--timeout", "30", BUS], &frames[..]].concat()))
+        .success();
+    assert!(tmux.await_text("Faults  Lamp=42").contains("Faults  Lamp=n/a"));
+}

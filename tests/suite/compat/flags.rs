@@ -13,12 +13,18 @@ fn describe(words: &[&str], lines: &mut Vec<String>) {
     };
     let first_word = |line: &'_ str| line.split([' ', ',']).next().unwrap().to_owned();
     let usage = help.lines().next().unwrap();
-    let flags = section("Options").map(first_word).filter(|flag| flag != "--help");
+    let flags = section("Options").flat_map(|line| {
+        line.split([' ', ',']).filter(|word| !word.is_empty()).take_while(|word| word.starts_with('-'))
+    });
+    let flags = flags.filter(|flag| !["--help", "-h"].contains(flag));
     let flags = flags.map(|flag| {
         if usage.contains(&format!("{flag} <")) { format!(" {flag}=") } else { format!(" {flag}") }
     });
     lines.push(format!("{}:{}", words.join(" "), flags.collect::<String>()));
-    let is_plain = |example: &&str| example.starts_with("canhub ") && !example.contains(['$', '"']);
+    // After `--`, a command would take `--help` as an argument and run.
+    let is_plain = |example: &&str| {
+        example.starts_with("canhub ") && !example.contains(['$', '"']) && !example.contains(" -- ")
+    };
     let without_shell =
         |example: &str| example.split(['>', '|', '&']).next().unwrap().trim().replace('\'', "");
     lines.extend(section("Examples").filter(is_plain).map(without_shell));
@@ -66,4 +72,10 @@ fn all_that_the_release_takes_is_accepted() {
         std::fs::write(saved("commands.txt"), &description).unwrap();
     }
     assert_accepted(&description);
+}
+
+#[cfg(feature = "full")]
+#[test]
+fn the_saved_command_lines_are_accepted() {
+    assert_accepted(&super::read(saved("commands.txt")));
 }

@@ -112,9 +112,12 @@ impl Mix {
         }
     }
 
-    fn accounts_for_what_a_stopped_reader_missed(&self) {
+    fn accounts_for_what_a_stopped_reader_missed(&self, scheme: &str) {
         const FRAMES: u64 = 20_000;
-        let (scratch, dump) = (Scratch::new(), self.dump(&[BUS]));
+        // Not through the relay, whose buffers would hold it all.
+        let dump = Process::start(self.client.of(self.hub.client(scheme, &["dump", "--format", "log", BUS])));
+        dump.await_log("is online");
+        let scratch = Scratch::new();
         let log = scratch.file("log", serials(FRAMES).join("\n"));
         dump.signal(Signal::SIGSTOP);
         run(self.hub.client("unix", &["play", "--speed", "max", BUS, &log])).success();
@@ -158,7 +161,7 @@ fn check(scheme: &str, versions: [Version; 3]) {
         mix.applies_inverted_filters();
     }
     mix.drops_and_reports_stale_commands();
-    mix.accounts_for_what_a_stopped_reader_missed();
+    mix.accounts_for_what_a_stopped_reader_missed(scheme);
     mix.delivers_reliably_through_loss();
     if scheme == "quic" {
         mix.reports_lost_datagrams();

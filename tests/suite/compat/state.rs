@@ -52,7 +52,16 @@ impl Site {
         Self { gateway, agent, hub, version }
     }
 
-    /// The first words of each row of `canhub nocan nodes` or `channels`.
+    /// A simulated NoCAN node, once it runs.
+    fn node(&self, udid: &str) -> Process {
+        let words =
+            ["sim", "--connect", self.hub.url("unix"), "nocan", "--nodes", "1", "--udid", udid, "pi/can0"];
+        let node = Process::start(self.version.canhub(&words));
+        node.await_log("has started");
+        node
+    }
+
+    /// Some columns of each row of `canhub nocan nodes` or `channels`.
     fn nocan(&self, table: &str, columns: &[usize]) -> String {
         let mut command = self.version.canhub(&[
             "nocan",
@@ -82,8 +91,7 @@ impl Site {
                 shown(self.version.canhub(&[role, "--state-dir", &self.hub.path(folder), "--show-identity"]))
             )
         };
-        let nocan = [self.nocan("nodes", &[0, 2]), self.nocan("channels", &[0, 1])];
-        [TABLES.map(stored).concat(), ROLES.map(identity).concat(), nocan.concat()].concat()
+        [TABLES.map(stored).concat(), ROLES.map(identity).concat(), self.nocan("channels", &[0, 1])].concat()
     }
 }
 
@@ -108,20 +116,10 @@ fn store_with_release() -> TempDir {
     admin(&["bridges", "add", "away/can0", "away/can1", "100:700", "18FEF100"]);
     let site = Site::start(Old, hub);
     run(Old.of(site.hub.client("quic", &["list"]))).success();
-    let nodes = Process::start(Old.canhub(&[
-        "sim",
-        "--connect",
-        site.hub.url("unix"),
-        "nocan",
-        "--nodes",
-        "2",
-        "--udid",
-        "A1",
-        "pi/can0",
-    ]));
-    nodes.await_nth_log("has started", 2);
+    // One after the other, so that each has a known address.
+    let nodes = ["A1", "A2"].map(|udid| site.node(udid));
     eventually("all channels", || (site.nocan("channels", &[0]).lines().count() == 6).then_some(()));
-    nodes.stop();
+    drop(nodes);
 
     let stored = tempfile::tempdir().unwrap();
     fs::write(stored.path().join("shown.txt"), site.describe()).unwrap();
@@ -168,6 +166,8 @@ fn assert_state_opens(stored: &Path) {
     let site = Site::start(New, hub);
     let (old, new) = (read(stored.join("shown.txt")), site.describe());
     assert!(extends(&new, &old), "the release showed\n{old}and this program shows\n{new}");
+    let _second = site.node("A2");
+    assert_eq!(site.nocan("nodes", &[0, 2]), "2 00:00:00:00:00:00:00:a2\n");
 
     let mut reader =
         hpfeeds::Client::connect(&site.gateway.await_log("hpfeeds: listening on "), "dashboard", "secret")
@@ -223,9 +223,25 @@ fn all_that_the_release_stores_opens() {
             .unwrap()
             .execute_batch("PRAGMA wal_checkpoint")
             .unwrap();
+        run(command("find", &[copy.path().to_str().unwrap(), "-name", "*.lock", "-delete"])).success();
         copy_into(copy.path(), &saved(""));
     }
     assert_state_opens(stored.path());
     assert_configurations_open(stored.path());
     assert_logs_open_and_are_written_alike(stored.path());
+}
+
+#[test]
+fn the_saved_state_opens_whole() {
+    assert_state_opens(&saved(""));
+}
+
+#[test]
+fn the_saved_configurations_open() {
+    assert_configurations_open(&saved(""));
+}
+
+#[test]
+fn the_saved_logs_open_and_are_written_alike() {
+    assert_logs_open_and_are_written_alike(&saved(""));
 }

@@ -215,3 +215,36 @@ fn the_example_in_the_manual_carries_a_signal_to_every_edge_and_a_call_back() {
     assert_eq!(mcu.call("rpc/can/send", json!({"frame": "123#DEAD"}))["ok"], true);
     tap.until("123#DEAD");
 }
+
+#[test]
+fn j1939_senders_have_topics_of_their_own_and_an_exact_id_keeps_its_topic() {
+    let hub = Hub::start();
+    let dbc = "BO_ 2364539904 EEC1: 8 Ecu\n SG_ Speed : 0|16@1+ (0.125,0) [0|0] \"rpm\" Ecu\n\
+               BO_ 2565734654 Long: 10 Ecu\n SG_ Last : 72|8@1+ (1,0) [0|0] \"\" Ecu\n";
+    let section =
+        "bus = 'truck42/can0'\ndbc = ['truck.dbc', 'j1939.dbc']\nj1939 = true\ndbc_encoding = 'gbk'";
+    let config = format!("connect = '{}'\n[[can]]\n{section}", hub.url("tcp"));
+    let (_truck, gateway) =
+        (truck(&hub), Gateway::with_files(&config, &[("truck.dbc", DBC), ("j1939.dbc", dbc)]));
+    await_online(&gateway, true);
+    let transfer = ["1CEC2103#100A0002FF00EE00", "1CEB2103#0100000000000000", "1CEB2103#0200002AFFFFFFFF"];
+    let frames =
+        [&["0CF00400#401F", "0CF00401#803E", "0CF00402#401F", "0CF00402#FFFF"], &transfer[..], &[ENGINE]]
+            .concat();
+    run(hub
+        .client("unix", &[&["send", "--reliable", "--timeout", "30", "truck42/can0"], &frames[..]].concat()))
+    .success();
+    gateway.await_value(SPEED, |_| true);
+    let row = |(topic, reading): (String, serde_json::Value)| {
+        format!("{} {} {}", topic.split_once("signal/").unwrap().1, reading["value"], reading["source"])
+    };
+    let expected = [
+        "EEC1/Speed 1000.0 0",
+        "EEC1/Speed/1 2000.0 1",
+        "EEC1/Speed/2 null 2",
+        "Engine/Gear 3 null",
+        "Engine/Speed 88.5 null",
+        "Long/Last/3/33 42 3",
+    ];
+    assert_eq!(gateway.get("can/+/+/signal/#").into_iter().map(row).collect::<Vec<_>>(), expected);
+}
