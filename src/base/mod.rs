@@ -14,5 +14,5 @@ mod throttle;
 pub(crate) use stop::Stop;
 pub(crate) use task::Task;
 pub(crate) use text::{Printable, shell_word, utf16};
-pub(crate) use threads::{ThreadGroup, ThreadGroup as Crew};
+pub(crate) use threads::ThreadGroup;
 pub(crate) use throttle::Throttle;

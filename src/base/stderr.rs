@@ -1,7 +1,6 @@
 //! Standard error behind a queue, so that a reader that stops cannot stop the threads that log.
 
 use std::io::{self, Write};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -11,23 +10,10 @@ use parking_lot::{Condvar, Mutex};
 const MAX_QUEUED_BYTES: usize = 256 << 10;
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);
 
+/// None until `start_queue`.
+static QUEUE: Mutex<Option<Queue>> = Mutex::new(None);
+static CHANGED: Condvar = Condvar::new();
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
-
-/// How many lines of this process never reached standard error.
-#[cfg(feature = "full")]
-pub(crate) fn dropped_lines() -> u64 {
-    DROPPED_LINES.load(Ordering::Relaxed)
-}
-
-/// Takes whole lines, and never waits for them to be written. Clones share the queue.
-#[derive(Clone, Default)]
-pub(crate) struct QueuedStderr(Arc<Shared>);
-
-#[derive(Default)]
-struct Shared {
-    queue: Mutex<Queue>,
-    changed: Condvar,
-}
 
 #[derive(Default)]
 struct Queue {
@@ -35,34 +21,12 @@ struct Queue {
     is_writing: bool,
 }
 
-impl QueuedStderr {
-    /// Starts the thread that writes. Call it before pinning to a CPU, which the thread would inherit.
-    pub(crate) fn start() -> io::Result<Self> {
-        let stderr = Self::default();
-        let shared = stderr.0.clone();
-        std::thread::Builder::new().name("log".to_owned()).spawn(move || shared.write_for_ever())?;
-        Ok(stderr)
-    }
+/// Takes whole lines. Once the queue has started, it never waits for them to be written.
+pub(crate) struct Stderr;
 
-    /// Queues `last_lines` however full the queue is, and waits a while for everything to be written.
-    pub(crate) fn finish(&self, last_lines: &str) {
-        let mut queue = self.0.queue.lock();
-        queue.lines.extend_from_slice(last_lines.as_bytes());
-        self.0.changed.notify_all();
-        let is_busy = |queue: &mut Queue| queue.is_writing || !queue.lines.is_empty();
-        self.0.changed.wait_while_for(&mut queue, is_busy, FLUSH_LIMIT);
-    }
-}
-
-impl Write for QueuedStderr {
+impl Write for Stderr {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let mut queue = self.0.queue.lock();
-        if queue.lines.len() < MAX_QUEUED_BYTES {
-            queue.lines.extend_from_slice(line);
-            self.0.changed.notify_all();
-        } else {
-            DROPPED_LINES.fetch_add(1, Ordering::Relaxed);
-        }
+        push(line, MAX_QUEUED_BYTES);
         Ok(line.len())
     }
 
@@ -71,31 +35,67 @@ impl Write for QueuedStderr {
     }
 }
 
-impl Shared {
-    fn write_for_ever(&self) {
-        let (mut reported, mut is_flowing) = (0, true);
-        loop {
-            let lines = self.take_lines();
-            // The queue has room just now. While writes fail, the report would only be one more line to fail.
-            let dropped = DROPPED_LINES.load(Ordering::Relaxed);
-            if is_flowing && dropped > reported {
-                log::error!("dropped {} log lines that standard error did not take", dropped - reported);
-                reported = dropped;
-            }
-            // One at a time, so that lines stay whole in a pipe that other processes write too.
-            for line in lines.split_inclusive(|&byte| byte == b'\n') {
-                is_flowing = io::stderr().write_all(line).is_ok();
-                DROPPED_LINES.fetch_add(u64::from(!is_flowing), Ordering::Relaxed);
-            }
+/// Starts the thread that writes. Call it before pinning to a CPU, which the thread would inherit.
+pub(crate) fn start_queue() -> io::Result<()> {
+    std::thread::Builder::new().name("log".to_owned()).spawn(write_for_ever)?;
+    QUEUE.lock().get_or_insert_default();
+    Ok(())
+}
+
+/// Adds `last_lines` however full the queue is, and waits a while for everything to be written.
+pub(crate) fn finish(last_lines: &str) {
+    push(last_lines.as_bytes(), usize::MAX);
+    let is_busy = |queue: &Queue| queue.is_writing || !queue.lines.is_empty();
+    CHANGED.wait_while_for(&mut QUEUE.lock(), |queue| queue.as_ref().is_some_and(is_busy), FLUSH_LIMIT);
+}
+
+/// How many lines of this process never reached standard error.
+#[cfg(feature = "full")]
+pub(crate) fn dropped_lines() -> u64 {
+    DROPPED_LINES.load(Ordering::Relaxed)
+}
+
+fn push(lines: &[u8], limit: usize) {
+    match &mut *QUEUE.lock() {
+        None => drop(io::stderr().write_all(lines)),
+        Some(queue) if queue.lines.len() < limit => {
+            queue.lines.extend_from_slice(lines);
+            CHANGED.notify_all();
+        }
+        Some(_) => {
+            DROPPED_LINES.fetch_add(1, Ordering::Relaxed);
         }
     }
+}
 
-    fn take_lines(&self) -> Vec<u8> {
-        let mut queue = self.queue.lock();
-        queue.is_writing = false;
-        self.changed.notify_all();
-        self.changed.wait_while(&mut queue, |queue| queue.lines.is_empty());
-        queue.is_writing = true;
-        std::mem::take(&mut queue.lines)
+fn write_for_ever() {
+    let (mut reported, mut is_flowing) = (0, true);
+    loop {
+        let lines = take_lines();
+        // The queue has room just now. While writes fail, the report would only be one more line to fail.
+        let dropped = DROPPED_LINES.load(Ordering::Relaxed);
+        if is_flowing && dropped > reported {
+            log::error!("dropped {} log lines that standard error did not take", dropped - reported);
+            reported = dropped;
+        }
+        // One at a time, so that lines stay whole in a pipe that other processes write too.
+        for line in lines.split_inclusive(|&byte| byte == b'\n') {
+            is_flowing = io::stderr().write_all(line).is_ok();
+            DROPPED_LINES.fetch_add(u64::from(!is_flowing), Ordering::Relaxed);
+        }
+    }
+}
+
+fn take_lines() -> Vec<u8> {
+    let mut guard = QUEUE.lock();
+    loop {
+        if let Some(queue) = &mut *guard {
+            queue.is_writing = !queue.lines.is_empty();
+            if queue.is_writing {
+                return std::mem::take(&mut queue.lines);
+            }
+        }
+        CHANGED.notify_all();
+        CHANGED.wait(&mut guard);
     }
 }

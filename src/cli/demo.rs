@@ -14,7 +14,7 @@ use crate::client::{OpenOptions, Options, Session};
 use crate::hub::{self, Hub, Parts, RouterCpu, Store, Threading};
 use crate::net::DEFAULT_MAX_FRAME_AGE;
 use crate::net::dial::DialPlan;
-use crate::net::server::Listener;
+use crate::net::server::Binding;
 use crate::net::trust::Identity;
 
 const AGENT: &str = "demo";
@@ -41,7 +41,7 @@ impl Demo {
 
         let identity = Identity::load_or_create(state.path(), "hub")?;
         let (fingerprint, listener) =
-            (identity.fingerprint(), Listener::bind(&"quic://127.0.0.1:0".parse()?)?);
+            (identity.fingerprint(), Binding::bind(&"quic://127.0.0.1:0".parse()?)?);
         let url = listener.endpoint().clone();
         let max_frame_age = DEFAULT_MAX_FRAME_AGE;
         let settings = hub::core::Settings { max_peers: 16, require_known_agents: false, max_frame_age };

@@ -5,15 +5,14 @@ use std::error::Error;
 
 use log::LevelFilter;
 
-use crate::base::stderr::QueuedStderr;
+use crate::base::stderr::{self, Stderr};
 
 pub(super) fn parse_level(text: &str) -> Result<LevelFilter, String> {
     let text = if text.eq_ignore_ascii_case("warning") { "warn" } else { text };
     text.parse().map_err(|_| "the levels are off, error, warn, info, debug and trace".to_owned())
 }
 
-/// Without a `queue`, whoever logs waits for standard error, and no line is lost.
-pub(super) fn start(level: Option<LevelFilter>, queue: Option<QueuedStderr>) -> Result<(), Box<dyn Error>> {
+pub(super) fn start(level: Option<LevelFilter>) -> Result<(), Box<dyn Error>> {
     let level = match (level, std::env::var("CAN_HUB_LOG")) {
         (Some(level), _) => level,
         (None, Ok(text)) if !text.is_empty() => {
@@ -23,20 +22,23 @@ pub(super) fn start(level: Option<LevelFilter>, queue: Option<QueuedStderr>) -> 
     };
     // Libraries log what peers send them, unescaped and unthrottled, so they are heard only at trace.
     let libraries = if level == LevelFilter::Trace { level } else { LevelFilter::Off };
-    let mut logger = env_logger::Builder::new();
-    logger.filter_level(libraries).filter_module("canhub", level);
-    if let Some(queue) = queue {
-        logger.target(env_logger::Target::Pipe(Box::new(queue.clone())));
-        queue_panics(queue);
-    }
-    Ok(logger.format_target(false).format_timestamp_millis().try_init()?)
+    Ok(env_logger::Builder::new()
+        .target(env_logger::Target::Pipe(Box::new(Stderr)))
+        .filter_level(libraries)
+        .filter_module("canhub", level)
+        .format_target(false)
+        .format_timestamp_millis()
+        .try_init()?)
 }
 
-/// A thread that hung in reporting its panic would never stop the others.
-fn queue_panics(queue: QueuedStderr) {
-    std::panic::set_hook(Box::new(move |panic| {
+/// From now on no thread waits for standard error. One that hung in reporting its panic would never stop the others.
+pub(super) fn never_block() -> Result<(), String> {
+    std::panic::set_hook(Box::new(|panic| {
         let trace = Some(Backtrace::capture()).filter(|trace| trace.status() == BacktraceStatus::Captured);
-        queue
-            .finish(&format!("canhub {panic}\n{}", trace.map(|trace| trace.to_string()).unwrap_or_default()));
+        stderr::finish(&format!(
+            "canhub {panic}\n{}",
+            trace.map(|trace| trace.to_string()).unwrap_or_default()
+        ));
     }));
+    stderr::start_queue().map_err(|error| format!("cannot start the log's thread: {error}"))
 }

@@ -29,7 +29,7 @@ use argh::FromArgs;
 use log::LevelFilter;
 
 use self::logging::parse_level;
-use crate::base::stderr::QueuedStderr;
+use crate::base::stderr::{self, Stderr};
 
 /// How a command ended. The error's text is shown to the user, and names the cause and the remedy.
 type Outcome = Result<(), Box<dyn Error>>;
@@ -77,20 +77,13 @@ enum Command {
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     let arguments = match parse(arguments) {
         Ok(arguments) => arguments,
-        Err(exit) if exit.status.is_ok() => return exit_code(print(&exit.output), None),
+        Err(exit) if exit.status.is_ok() => return exit_code(print(&exit.output)),
         Err(exit) => {
             complain(exit.output.trim_end());
             return ExitCode::from(USAGE_ERROR);
         }
     };
-    // Where no live frame waits, it is better to wait for standard error than to lose a line.
-    if matches!(arguments.command, None | Some(Command::Admin(_) | Command::Convert(_))) {
-        return exit_code(execute(arguments, None), None);
-    }
-    match QueuedStderr::start() {
-        Ok(queue) => exit_code(execute(arguments, Some(queue.clone())), Some(&queue)),
-        Err(error) => exit_code(Err(format!("cannot start the log's thread: {error}").into()), None),
-    }
+    exit_code(execute(arguments))
 }
 
 fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Arguments, argh::EarlyExit> {
@@ -104,11 +97,15 @@ fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Arguments, arg
     })
 }
 
-fn execute(arguments: Arguments, queue: Option<QueuedStderr>) -> Outcome {
+fn execute(arguments: Arguments) -> Outcome {
     if arguments.version {
         return print(concat!("canhub ", env!("CARGO_PKG_VERSION")));
     }
-    logging::start(arguments.log_level, queue)?;
+    logging::start(arguments.log_level)?;
+    // Where no live frame waits, it is better to wait for standard error than to lose a line.
+    if !matches!(arguments.command, Some(Command::Admin(_) | Command::Convert(_))) {
+        logging::never_block()?;
+    }
     match arguments.command.ok_or("no command was given; try `canhub demo` or `canhub --help`")? {
         Command::Demo(command) => command.run(),
         Command::Hub(command) => command.run(),
@@ -128,15 +125,10 @@ fn execute(arguments: Arguments, queue: Option<QueuedStderr>) -> Outcome {
 }
 
 /// A reader that closed our standard output has seen enough, so that bare `io::Error` is a success.
-fn exit_code(outcome: Outcome, queue: Option<&QueuedStderr>) -> ExitCode {
+fn exit_code(outcome: Outcome) -> ExitCode {
     let is_closed_pipe = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
     let error = outcome.err().filter(|error| !error.downcast_ref().is_some_and(is_closed_pipe));
-    match (&error, queue) {
-        (Some(error), Some(queue)) => queue.finish(&format!("canhub: {error}\n")),
-        (Some(error), None) => complain(&error.to_string()),
-        (None, Some(queue)) => queue.finish(""),
-        (None, None) => {}
-    }
+    stderr::finish(&error.as_ref().map(|error| format!("canhub: {error}\n")).unwrap_or_default());
     if error.is_some() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
 }
 
@@ -146,5 +138,5 @@ fn print(line: &str) -> Outcome {
 }
 
 fn complain(message: &str) {
-    let _ = writeln!(io::stderr(), "canhub: {message}");
+    let _ = Stderr.write_all(format!("canhub: {message}\n").as_bytes());
 }

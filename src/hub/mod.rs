@@ -22,9 +22,9 @@ pub(crate) use store::Store;
 use self::core::{Core, MAX_UNSTORED, Settings};
 use self::policy::{Change, Policy};
 use self::router::{Input, Router};
-use crate::base::{Crew, Stop, clock};
+use crate::base::{Stop, ThreadGroup, clock};
 use crate::can::Timestamp;
-use crate::net::server::{Listener, Server, ServerCounters};
+use crate::net::server::{Binding, Server, ServerCounters};
 use crate::net::trust::Identity;
 
 pub(crate) const DEFAULT_MAX_PEERS: usize = 16_384;
@@ -53,7 +53,7 @@ pub(crate) struct Parts {
     pub threading: Threading,
     pub store: (Store, Policy),
     pub identity: Identity,
-    pub listeners: Vec<Listener>,
+    pub listeners: Vec<Binding>,
 }
 
 /// All that a hub counts, at one moment.
@@ -73,22 +73,22 @@ pub(crate) struct Hub {
 }
 
 impl Hub {
-    /// Starts the threads. If any of them fails it raises the stop of `crew`.
-    pub(crate) fn start(parts: Parts, crew: &Crew) -> io::Result<Self> {
+    /// Starts the threads. If any of them fails it raises the stop of `threads`.
+    pub(crate) fn start(parts: Parts, threads: &ThreadGroup) -> io::Result<Self> {
         let Parts { settings, threading, store: (store, policy), identity, listeners } = parts;
         raise_file_limit(settings.max_peers);
         let (changes, unstored) = crossbeam_channel::bounded(MAX_UNSTORED);
         let router = Router::new(Core::new(settings, policy, clock::now(), Timestamp::now()), changes);
         let (for_store, for_router) = (router.clone(), router.clone());
-        crew.spawn("store", move || keep_store(store, &unstored, &for_store))?;
-        let router_thread = crew.spawn("router", move || {
+        threads.spawn("store", move || keep_store(store, &unstored, &for_store))?;
+        let router_thread = threads.spawn("router", move || {
             pin(threading.router_cpu);
             for_router.run(threading.busy_poll);
             Ok(())
         })?;
         let server = Arc::new(Server {
             destination: router.clone(),
-            threads: crew.clone(),
+            threads: threads.clone(),
             halt: Stop::new()?,
             spare_threads: threading.connection_threads.into(),
             counters: Arc::<ServerCounters>::default(),

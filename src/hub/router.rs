@@ -14,7 +14,7 @@ use super::policy::Change;
 use super::transit::TransitTimes;
 use crate::base::clock;
 use crate::base::service::Watchdog;
-use crate::net::server::{Batch, Destination, Entry, Loan, PeerId, Port};
+use crate::net::server::{Batch, Destination, Entry, PeerId, PooledBatch, Port};
 use crate::net::{Arrival, Packets};
 
 /// A sender waits when it is full. Each loop has only a few batches to put in it.
@@ -23,7 +23,7 @@ const RING_SLOTS: usize = 256;
 const INPUTS_PER_FLUSH: usize = 8;
 
 pub(super) enum Input {
-    Batch(Loan),
+    Batch(PooledBatch),
     /// So many changes are on the disk, or failed together.
     Stored(usize, Result<(), String>),
     /// Answering proves that the router runs.
@@ -163,15 +163,15 @@ impl Destination for Router {
         true
     }
 
-    fn enqueue(&self, loan: Loan) {
-        self.send(Input::Batch(loan));
+    fn enqueue(&self, pooled: PooledBatch) {
+        self.send(Input::Batch(pooled));
     }
 }
 
 impl Engine {
     fn handle(&mut self, input: Input) {
         match input {
-            Input::Batch(mut loan) => self.handle_batch(&mut loan.batch),
+            Input::Batch(mut pooled) => self.handle_batch(&mut pooled.batch),
             Input::Stored(count, result) => {
                 (0..count)
                     .for_each(|_| self.core.handle_stored(result.as_ref().map_err(String::as_str).copied()));

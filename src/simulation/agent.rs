@@ -17,7 +17,7 @@ pub(super) const BUSES_PER_AGENT: usize = 2;
 /// Frames of other nodes that the kernel keeps for an agent that is not reading.
 pub(super) const RECEIVE_BUFFER_FRAMES: usize = 64;
 
-pub(super) struct Bus {
+pub(super) struct SimBus {
     id: BusId,
     pub status: BusStatus,
     /// It takes no frame before then.
@@ -30,7 +30,7 @@ pub(super) struct Bus {
 pub(super) struct Agent {
     pub host: Host,
     pub core: Core,
-    pub buses: [Bus; BUSES_PER_AGENT],
+    pub buses: [SimBus; BUSES_PER_AGENT],
     /// In microseconds.
     pub wall_time: u64,
     settings: Settings,
@@ -44,7 +44,7 @@ impl Agent {
     pub(super) fn new(number: usize, path: Path, network: &mut Network) -> Self {
         let bus = |index: usize, status| {
             let id = BusId(number * BUSES_PER_AGENT + index);
-            Bus { id, status, busy_until: network.now, unread: VecDeque::new(), overrun: 0 }
+            SimBus { id, status, busy_until: network.now, unread: VecDeque::new(), overrun: 0 }
         };
         let buses = [
             bus(0, BusStatus::VIRTUAL),

@@ -59,7 +59,7 @@ impl Pipe {
 }
 
 /// A reliable channel's stream. Each array is by the side that reads or writes.
-struct Stream {
+struct SimStream {
     channel: Channel,
     towards: [Pipe; 2],
     is_writing: [bool; 2],
@@ -79,15 +79,15 @@ pub(super) struct End {
     pub is_blocked: bool,
 }
 
-pub(super) struct Link {
+pub(super) struct SimLink {
     pub info: PeerInfo,
     path: Path,
     ends: [End; 2],
-    streams: Vec<Stream>,
+    streams: Vec<SimStream>,
     random: Rng,
 }
 
-impl Link {
+impl SimLink {
     pub(super) fn new(info: PeerInfo, path: Path, random: Rng) -> Self {
         Self { info, path, ends: Default::default(), streams: Vec::new(), random }
     }
@@ -132,7 +132,7 @@ impl Link {
 
     fn read_stream(&mut self, index: usize, side: Side, now: Instant, inbound: &mut Inbound) {
         let (own, channel) = (side as usize, self.streams[index].channel);
-        let is_rival = |other: &Stream| other.channel == channel && other.is_reading[own];
+        let is_rival = |other: &SimStream| other.channel == channel && other.is_reading[own];
         if self.ends[own].paused.contains(&channel) || self.streams[..index].iter().any(is_rival) {
             return;
         }
@@ -173,7 +173,7 @@ fn pass_on(piece: Piece, lane: Lane, inbound: &mut Inbound) {
 }
 
 pub(super) struct Writer<'a> {
-    link: &'a mut Link,
+    link: &'a mut SimLink,
     side: Side,
     now: Instant,
     /// A copy of all that was sent.
@@ -196,7 +196,7 @@ impl Writer<'_> {
     }
 
     fn stream(&self, channel: Channel) -> Option<usize> {
-        let is_it = |stream: &Stream| stream.channel == channel && stream.is_writing[self.side as usize];
+        let is_it = |stream: &SimStream| stream.channel == channel && stream.is_writing[self.side as usize];
         self.link.streams.iter().position(is_it)
     }
 
@@ -247,7 +247,7 @@ impl Sink for Writer<'_> {
 
     fn open_lane(&mut self, channel: Channel) -> bool {
         if self.has_lanes() {
-            let mut stream = Stream {
+            let mut stream = SimStream {
                 channel,
                 towards: Default::default(),
                 is_writing: [false; 2],

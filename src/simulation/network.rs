@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::link::{Link, Path, Side};
+use super::link::{Path, Side, SimLink};
 use crate::net::server::{PeerId, PeerInfo};
 use crate::net::trust::Fingerprint;
 
@@ -13,7 +13,7 @@ const REDIAL: Duration = Duration::from_millis(200);
 
 pub(super) struct Network {
     pub now: Instant,
-    pub links: BTreeMap<PeerId, Link>,
+    pub links: BTreeMap<PeerId, SimLink>,
     pub random: Rng,
     last_id: u64,
 }
@@ -62,12 +62,12 @@ impl Host {
         if is_due {
             let info = PeerInfo { transport: self.path.transport, fingerprint: self.key, origin: None };
             let id = *self.link.insert(network.new_id());
-            network.links.insert(id, Link::new(info, self.path, network.random.fork()));
+            network.links.insert(id, SimLink::new(info, self.path, network.random.fork()));
         }
         is_due
     }
 
-    pub(super) fn link<'a>(&self, network: &'a mut Network) -> Option<&'a mut Link> {
+    pub(super) fn link<'a>(&self, network: &'a mut Network) -> Option<&'a mut SimLink> {
         network.links.get_mut(&self.link?)
     }
 

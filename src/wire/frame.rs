@@ -62,6 +62,12 @@ impl Route {
     }
 }
 
+/// The extent of frames that need no change.
+pub(crate) struct PlainRun {
+    pub bytes: usize,
+    pub frames: usize,
+}
+
 /// A valid FRAME, read in place.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct FrameView<'a> {
@@ -89,9 +95,9 @@ impl<'a> FrameView<'a> {
     }
 
     /// Measures the frames at the start of `messages` that readers can be given just as they are: valid
-    /// data frames of `channel`, with no flags to strip and no spare bytes. Gives bytes and count.
+    /// data frames of `channel`, with no flags to strip and no spare bytes.
     #[inline]
-    pub(crate) fn plain_run(messages: &[u8], channel: Channel) -> (usize, usize) {
+    pub(crate) fn plain_run(messages: &[u8], channel: Channel) -> PlainRun {
         let (mut rest, mut count) = (messages, 0);
         while let Ok(frame) = FrameView::parse(rest) {
             let length = HEAD_BYTES + frame.payload.len();
@@ -103,7 +109,7 @@ impl<'a> FrameView<'a> {
             }
             (rest, count) = (&rest[length..], count + 1);
         }
-        (messages.len() - rest.len(), count)
+        PlainRun { bytes: messages.len() - rest.len(), frames: count }
     }
 
     /// The channel byte of a FRAME that may be invalid otherwise.

@@ -19,7 +19,7 @@ enum Writing {
     Ended,
 }
 
-struct Stream {
+struct LaneStream {
     id: u64,
     /// Unknown until the opener's first byte has come.
     channel: Option<Channel>,
@@ -32,7 +32,7 @@ struct Stream {
 pub(super) struct Lanes {
     control: Framer,
     /// In the order of their opening.
-    streams: Vec<Stream>,
+    streams: Vec<LaneStream>,
     next_id: u64,
     paused: Vec<Channel>,
 }
@@ -78,7 +78,7 @@ impl Lanes {
                 if self.streams.len() as u64 >= 4 * MAX_STREAMS {
                     return Err(LinkError::ClosedWith("too many unfinished streams".to_owned()));
                 }
-                self.streams.insert(place, Stream::new(id, None));
+                self.streams.insert(place, LaneStream::new(id, None));
             }
         }
         for index in 0..self.streams.len() {
@@ -121,7 +121,7 @@ impl Lanes {
         self.streams.retain(|stream| stream.reading || stream.writing != Writing::Ended);
     }
 
-    fn writable(&mut self, channel: Channel) -> Option<&mut Stream> {
+    fn writable(&mut self, channel: Channel) -> Option<&mut LaneStream> {
         self.streams
             .iter_mut()
             .find(|stream| stream.writing == Writing::Open && stream.channel == Some(channel))
@@ -131,7 +131,7 @@ impl Lanes {
         if quic.stream_send(self.next_id, &[channel.0], false) != Ok(1) {
             return false;
         }
-        let stream = Stream::new(self.next_id, Some(channel));
+        let stream = LaneStream::new(self.next_id, Some(channel));
         let place = self.streams.partition_point(|other| other.id < stream.id);
         self.streams.insert(place, stream);
         self.next_id += STREAM_ID_STEP;
@@ -164,11 +164,11 @@ impl Lanes {
     }
 
     pub(super) fn finish(&mut self, channel: Channel) {
-        self.writable(channel).into_iter().for_each(Stream::finish);
+        self.writable(channel).into_iter().for_each(LaneStream::finish);
     }
 }
 
-impl Stream {
+impl LaneStream {
     fn new(id: u64, channel: Option<Channel>) -> Self {
         Self {
             id,

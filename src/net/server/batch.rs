@@ -36,12 +36,12 @@ pub(crate) struct Batch {
 }
 
 /// A batch on its way to the router, which goes back to its loop when dropped.
-pub(crate) struct Loan {
+pub(crate) struct PooledBatch {
     pub batch: Batch,
     home: Sender<Batch>,
 }
 
-impl Drop for Loan {
+impl Drop for PooledBatch {
     fn drop(&mut self) {
         // There is always room, and a loop that has ended needs nothing back.
         let _ = self.home.try_send(std::mem::take(&mut self.batch));
@@ -54,7 +54,7 @@ pub(crate) trait Destination: Send + Sync {
     fn try_route(&self, batch: &mut Batch) -> bool;
 
     /// Waits for room in the router's ring.
-    fn enqueue(&self, loan: Loan);
+    fn enqueue(&self, pooled: PooledBatch);
 }
 
 /// A loop's end of the rings.
@@ -113,7 +113,7 @@ impl Intake {
         let is_small = self.batch.inbound.buffer.filled() <= SMALL_BYTES;
         if !(self.batch.entries.is_empty() || is_small && self.destination.try_route(&mut self.batch)) {
             self.destination
-                .enqueue(Loan { batch: std::mem::take(&mut self.batch), home: self.home.clone() });
+                .enqueue(PooledBatch { batch: std::mem::take(&mut self.batch), home: self.home.clone() });
             self.batch = self.returned.try_recv().unwrap_or_else(|_| match self.unused.checked_sub(1) {
                 Some(unused) => {
                     self.unused = unused;

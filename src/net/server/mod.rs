@@ -18,8 +18,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-pub(crate) use batch::{Batch, Destination, Entry, Loan};
-pub(crate) use binding::{Binding, Binding as Listener, ListenError};
+pub(crate) use batch::{Batch, Destination, Entry, PooledBatch};
+pub(crate) use binding::{Binding, ListenError};
 
 use self::binding::Socket;
 use self::quic_port::QuicPort;

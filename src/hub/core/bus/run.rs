@@ -34,18 +34,21 @@ impl<'a> Run<'a> {
     /// The run at the start of `messages`, of which `first` is the first.
     #[inline]
     pub(crate) fn new(agent: &Peer, lane: Lane, first: FrameView<'a>, messages: &'a [u8]) -> Self {
-        let (length, count) = FrameView::plain_run(messages, first.channel());
-        let bytes =
-            if count > 0 { &messages[..length] } else { wire::messages(messages).next().unwrap_or(messages) };
+        let plain = FrameView::plain_run(messages, first.channel());
+        let bytes = if plain.frames > 0 {
+            &messages[..plain.bytes]
+        } else {
+            wire::messages(messages).next().unwrap_or(messages)
+        };
         // Only lanes overtake each other, so a plain stream is spared the search.
         let last = wire::messages(if lane == Lane::Main { &[] } else { bytes }).last();
         let last = last.and_then(|message| FrameView::parse(message).ok()).unwrap_or(first);
         let is_by_datagram = lane == Lane::Datagrams;
         Self {
             bytes,
-            count: count.max(1),
+            count: plain.frames.max(1),
             first,
-            is_plain: count > 0,
+            is_plain: plain.frames > 0,
             is_by_datagram,
             is_straggler: is_by_datagram && agent.is_extended(),
             timestamps: first.timestamp()..=last.timestamp(),
