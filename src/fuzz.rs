@@ -22,6 +22,7 @@ pub type Target = fn(&[u8]);
 /// Each has its seeds in the folder of its name under `tests/fuzz/seeds`.
 pub const TARGETS: &[(&str, Target)] = &[
     ("agent", cores::agent),
+    ("block", can::block::fuzz),
     ("cannelloni", adapter::cannelloni::codec::fuzz),
     ("client", cores::client),
     ("datagram", net::fuzz_datagram),

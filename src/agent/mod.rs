@@ -1,5 +1,6 @@
 //! The agent: one loop that moves frames between its buses and its hub.
 
+mod advice;
 mod bus;
 pub(crate) mod core;
 pub(crate) mod recorder;
@@ -14,6 +15,7 @@ pub(crate) use bus::Ecu;
 pub(crate) use bus::{BusError, BusSpec, VEHICLE_DBC};
 use mio::{Events, Poll, Token, Waker};
 
+use self::advice::Advice;
 use self::bus::netlink::{self, Netlink, Report};
 use self::bus::{Bus, BusEvent};
 use self::core::{Action, BusIndex, Core, Settings};
@@ -51,6 +53,7 @@ struct Served {
 pub(crate) struct Agent {
     core: Core,
     title: String,
+    advice: Advice,
     buses: Vec<Served>,
     poll: Poll,
     /// For the gaps between a transaction's frames, with when it was last set to ring.
@@ -68,10 +71,13 @@ impl Agent {
     pub(crate) fn new(
         settings: Settings,
         specs: &[BusSpec],
-        plan: DialPlan,
+        mut plan: DialPlan,
         threads: &ThreadGroup,
     ) -> Result<Self, StartError> {
         let (poll, now) = (Poll::new()?, clock::now());
+        if settings.batch_time.is_some() {
+            plan.allow_quiet();
+        }
         let (mut buses, mut interfaces) = (Vec::new(), Vec::new());
         for (index, spec) in specs.iter().enumerate() {
             let mut bus = spec.open(now)?;
@@ -86,6 +92,7 @@ impl Agent {
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         Ok(Self {
             title: format!("{} ({})", settings.name, settings.interfaces.join(", ")),
+            advice: Advice::new(&settings),
             core: Core::new(settings),
             buses,
             dialer: Dialer::new(plan, poll.registry(), HUB, now)?,
@@ -237,7 +244,10 @@ impl Agent {
 
     fn perform(&mut self, action: Action) {
         match action {
-            Action::Registered => log::info!("registered with {} as {}", self.dialer.endpoint(), self.title),
+            Action::Registered(hub) => {
+                log::info!("registered with {} as {}", self.dialer.endpoint(), self.title);
+                self.advice.give(&hub);
+            }
             Action::Pause(channel, paused) => self.dialer.pause(channel, paused),
             Action::Configure(index, operation) => {
                 let netlink = self.netlink.as_ref().filter(|_| self.buses[index.0].is_socketcan);

@@ -14,6 +14,7 @@ use crate::net::{DEFAULT_MAX_FRAME_AGE, Endpoint};
 use crate::wire::{MAX_INTERFACES, check_agent_name};
 
 const DEFAULT_RECORD_BYTES: u64 = 1 << 30;
+const DEFAULT_BATCH_TIME: Duration = Duration::from_millis(100);
 
 /// Offer this machine's CAN buses to a hub.
 #[derive(argh::FromArgs)]
@@ -51,6 +52,12 @@ pub(super) struct Agent {
     /// how large that ring may grow, with K, M or G (default: 1G)
     #[argh(option, arg_name = "SIZE", from_str_fn(record_size))]
     record_size: Option<u64>,
+    /// save bytes on a cellular link: send frames in compact batches, and fall quiet while no channel is open
+    #[argh(switch)]
+    metered: bool,
+    /// with --metered, how many milliseconds a frame may wait for its batch (default: 100)
+    #[argh(option, arg_name = "MS")]
+    batch: Option<u32>,
     /// print the agent's fingerprint, for `canhub admin pins add`, and exit
     #[argh(switch)]
     show_identity: bool,
@@ -60,10 +67,27 @@ pub(super) struct Agent {
 }
 
 impl Agent {
+    /// A frame that has waited for its batch must still have time to wait for the link.
+    fn batch_time(&self) -> Result<Option<Duration>, String> {
+        let longest = self.max_frame_age / 2;
+        match self.batch.map(|millis| Duration::from_millis(millis.into())) {
+            None => Ok(self.metered.then_some(DEFAULT_BATCH_TIME.min(longest))),
+            Some(_) if !self.metered => {
+                Err("--batch applies only to a metered link; add --metered".to_owned())
+            }
+            Some(time) if time > longest => Err(format!(
+                "frames would go stale waiting for their batch; give --max-frame-age {} or a shorter --batch",
+                2 * time.as_millis()
+            )),
+            time => Ok(time),
+        }
+    }
+
     pub(super) fn run(self) -> Outcome {
         if self.show_identity {
             return show_identity(self.state_dir.as_deref(), "agent");
         }
+        let batch_time = self.batch_time()?;
         let name = self.name.ok_or("the agent needs a name; give one, as in --name truck42")?;
         check_agent_name(&name)?;
         let interfaces: Vec<String> = self.buses.iter().map(|bus| bus.name.clone()).collect();
@@ -87,7 +111,7 @@ impl Agent {
         let plan = DialPlan::new(&endpoints, self.state_dir.as_deref(), "agent", self.hub_fingerprint)?;
         let (max_frame_age, pace_rate, fingerprint) =
             (self.max_frame_age, self.pace_rate, plan.fingerprint());
-        let settings = Settings { name, interfaces, max_frame_age, pace_rate, fingerprint };
+        let settings = Settings { name, interfaces, max_frame_age, pace_rate, batch_time, fingerprint };
         let threads = ThreadGroup::new(stop.clone());
         let mut agent = agent::Agent::new(settings, &self.buses, plan, &threads)?;
         recording.iter().try_for_each(|options| agent.record(options, &threads))?;

@@ -53,8 +53,14 @@ impl Demo {
 
         let plan = DialPlan::new(std::slice::from_ref(&url), Some(state.path()), "agent", Some(fingerprint))?;
         let (name, interfaces) = (AGENT.to_owned(), vec![BUS.to_owned()]);
-        let settings =
-            agent::core::Settings { name, interfaces, max_frame_age, pace_rate: None, fingerprint: None };
+        let settings = agent::core::Settings {
+            name,
+            interfaces,
+            max_frame_age,
+            pace_rate: None,
+            batch_time: None,
+            fingerprint: None,
+        };
         let (agent, agent_stop) =
             (Agent::new(settings, &[format!("{BUS}=sim").parse()?], plan, &threads)?, stop.clone());
         let agent = threads.spawn("agent", move || agent.run(&agent_stop))?;

@@ -53,8 +53,14 @@ impl Agent {
         let name = buses[0].id.name().agent().to_owned();
         let host = Host::new(&name, path, network.now);
         let interfaces = buses.iter().map(|bus| bus.id.name().interface().to_owned()).collect();
-        let settings =
-            Settings { name, interfaces, max_frame_age: MAX_AGE, pace_rate: None, fingerprint: host.key };
+        let settings = Settings {
+            name,
+            interfaces,
+            max_frame_age: MAX_AGE,
+            pace_rate: None,
+            batch_time: None,
+            fingerprint: host.key,
+        };
         Self {
             core: Core::new(settings.clone()),
             wall_time: network.random.u64(1 << 30..1 << 42) * 1000,

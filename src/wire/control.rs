@@ -40,6 +40,10 @@ pub(crate) mod capability {
     pub(crate) const LOOKUP: u32 = 1 << 26;
     /// Ours: speaks the messages of `wire::fetch`.
     pub(crate) const FETCH: u32 = 1 << 31;
+    /// Ours: speaks the messages of `wire::demand`.
+    pub(crate) const DEMAND: u32 = 1 << 28;
+    /// Ours: an agent would send the blocks of `wire::block`, and a hub reads them.
+    pub(crate) const METERED: u32 = 1 << 29;
     pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED | LOOKUP | FETCH;
 }
 

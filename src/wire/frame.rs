@@ -20,6 +20,8 @@ pub(crate) mod frame_flag {
     pub(crate) const STAMPED: u8 = 1 << 1;
     /// To an agent: the frame never goes stale, and counts against the window.
     pub(crate) const RELIABLE: u8 = 1 << 2;
+    /// To an agent: it may have overtaken a DEMAND, which its answer may depend on.
+    pub(crate) const AHEAD_OF_DEMAND: u8 = 1 << 3;
 }
 
 layout!(FrameHead, HEAD_BYTES, {
@@ -57,6 +59,11 @@ impl Route {
         self.0 & 2 != 0
     }
 
+    /// Whether it is the echo of an injection, which its writer waits for, and not of a transaction's frame.
+    pub(crate) fn is_writers_echo(self) -> bool {
+        self.is_echo() && self.origin() != Origin::NONE
+    }
+
     pub(crate) fn origin(self) -> Origin {
         Origin(self.0 >> 2)
     }
@@ -66,6 +73,18 @@ impl Route {
 pub(crate) struct PlainRun {
     pub bytes: usize,
     pub frames: usize,
+}
+
+impl From<u8> for Route {
+    fn from(flags: u8) -> Self {
+        Self(flags)
+    }
+}
+
+impl From<Route> for u8 {
+    fn from(route: Route) -> Self {
+        route.0
+    }
 }
 
 /// A valid FRAME, read in place.

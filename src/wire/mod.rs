@@ -61,7 +61,9 @@ macro_rules! codes {
 }
 
 pub(crate) mod admin;
+pub(crate) mod block;
 pub(crate) mod control;
+pub(crate) mod demand;
 pub(crate) mod extension;
 pub(crate) mod fetch;
 mod frame;

@@ -2,13 +2,16 @@
 
 use std::time::{Duration, Instant};
 
+use super::reports::Reports;
 use super::{BusIndex, BusStatus, Settings};
 use crate::agent::transactions::Transactions;
 use crate::base::clock::earliest;
 use crate::base::shell_word;
 use crate::can::Timestamp;
 use crate::net::dial::{Contact, DisconnectReason};
-use crate::wire::control::{Register, RegisterAck, RegisterStatus, Role, capability};
+use crate::wire::control::{
+    InterfaceStatus, NamedHello, Register, RegisterAck, RegisterStatus, Role, capability,
+};
 use crate::wire::extension::{LossReport, PendingLosses};
 use crate::wire::{Channel, Malformed, Message, QUIET_CONTROL_BYTES, Text};
 
@@ -31,6 +34,12 @@ impl Clocks {
     }
 }
 
+/// The reports whose time has come.
+pub(super) struct Due {
+    pub status: bool,
+    pub traffic: bool,
+}
+
 pub(super) struct Connection {
     pub contact: Contact,
     /// They end with the connection.
@@ -38,6 +47,7 @@ pub(super) struct Connection {
     /// One for each bus, once the hub has accepted us.
     channels: Vec<Channel>,
     losses: PendingLosses,
+    reports: Reports,
     register_by: Instant,
     status_due: Instant,
     /// When the hub was last told how they relate.
@@ -47,7 +57,10 @@ pub(super) struct Connection {
 impl Connection {
     /// Queues HELLO and REGISTER.
     pub(super) fn new(settings: &Settings, now: Instant) -> Self {
-        let mut contact = Contact::new(Role::Agent.into(), "", now);
+        let mut hello = NamedHello::ours(Role::Agent, "");
+        hello.hello.capabilities |=
+            capability::DEMAND | settings.batch_time.map_or(0, |_| capability::METERED);
+        let mut contact = Contact::opening_with(&hello, now);
         let mut request = Register { agent: Text::new(&settings.name), ..Register::default() };
         for (field, name) in request.interfaces.iter_mut().zip(&settings.interfaces) {
             *field = Text::new(name);
@@ -59,6 +72,7 @@ impl Connection {
             transactions: Transactions::default(),
             channels: Vec::new(),
             losses: PendingLosses::default(),
+            reports: Reports::default(),
             register_by: now + REGISTER_LIMIT,
             status_due: now + STATUS_PERIOD,
             told_clocks: Clocks { monotonic: now, wall: Timestamp::default() },
@@ -81,6 +95,7 @@ impl Connection {
             return Err(Malformed { kind: RegisterAck::KIND, reason: "wrong channels" }.into());
         }
         self.channels = channels.to_vec();
+        self.reports.is_metered = settings.batch_time.is_some() && self.contact.has(capability::METERED);
         Ok(())
     }
 
@@ -96,6 +111,19 @@ impl Connection {
     /// Whether the hub is one of ours.
     pub(super) fn is_extended(&self) -> bool {
         self.contact.is_extended()
+    }
+
+    /// Whether we are metered, and the hub that has accepted us can deal with that.
+    pub(super) fn is_metered(&self) -> bool {
+        self.reports.is_metered
+    }
+
+    pub(super) fn is_quiet(&self) -> bool {
+        self.reports.is_quiet()
+    }
+
+    pub(super) fn set_in_use(&mut self, is_in_use: bool) {
+        self.reports.is_unused = !is_in_use;
     }
 
     /// None until the hub has accepted us.
@@ -121,6 +149,22 @@ impl Connection {
         self.is_registered() && self.contact.has(capability::FETCH) && self.contact.outbox.is_empty()
     }
 
+    pub(super) fn report_status(&mut self, status: &InterfaceStatus) {
+        if self.has_room() && self.reports.is_worth_sending(status) {
+            self.send(status);
+        }
+    }
+
+    /// Lets the hub warn the writers for whom the path is too long.
+    pub(super) fn report_path(&mut self, max_frame_age: Duration) {
+        let round_trip = self.contact.clock.round_trip().filter(|_| self.contact.has(capability::DEMAND));
+        if let Some(path) =
+            round_trip.and_then(|round_trip| self.reports.take_path(round_trip, max_frame_age))
+        {
+            self.send(&path);
+        }
+    }
+
     /// Only our own hub can be told.
     pub(super) fn report_loss(&mut self, report: LossReport) {
         if self.is_extended() {
@@ -132,14 +176,15 @@ impl Connection {
         self.losses.encode_due(self.contact.outbox.control(), now);
     }
 
-    /// Keeps the hub's idea of our clocks true, and checks that it answers. Tells whether a status is due.
+    /// Keeps the hub's idea of our clocks true, and checks that it answers.
     pub(super) fn handle_timeouts(
         &mut self,
         now: Instant,
         wall_time: Timestamp,
-    ) -> Result<bool, DisconnectReason> {
+    ) -> Result<Due, DisconnectReason> {
         let (clocks, is_due) = (Clocks { monotonic: now, wall: wall_time }, now >= self.status_due);
-        if is_due || self.is_extended() && clocks.has_stepped_since(self.told_clocks) {
+        let keeps_alive = is_due && self.reports.take_keep_alive(now);
+        if keeps_alive || self.is_extended() && clocks.has_stepped_since(self.told_clocks) {
             self.told_clocks = clocks;
             self.contact.ask(Some(wall_time.as_micros()), now);
         }
@@ -150,7 +195,10 @@ impl Connection {
             self.contact.check(now)?;
             self.status_due = now + STATUS_PERIOD;
         }
-        Ok(is_due)
+        Ok(Due {
+            status: is_due,
+            traffic: keeps_alive && self.contact.has(capability::DEMAND) && self.has_room(),
+        })
     }
 
     pub(super) fn next_wake(&self, now: Instant) -> Option<Instant> {

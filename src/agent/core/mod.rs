@@ -2,10 +2,13 @@
 //!
 //! `Core` only dispatches. Each part owns its state, and is lent the `Connection` when it has something to say.
 
+mod batch;
 mod configure;
 mod connection;
 mod credit;
+mod demand;
 mod downlink;
+mod reports;
 mod transmit;
 mod unconfirmed;
 mod uplink;
@@ -15,6 +18,7 @@ use std::time::{Duration, Instant};
 
 use self::configure::Configurations;
 use self::connection::Connection;
+use self::demand::Demands;
 use self::downlink::Downlink;
 pub(crate) use self::transmit::Written;
 use self::transmit::{Delivery, Injection};
@@ -26,8 +30,10 @@ use crate::can::{Frame, Timestamp};
 use crate::net::dial::DisconnectReason;
 use crate::net::trust::Fingerprint;
 use crate::net::{Arrival, Lane, Sink, StallWatch};
-use crate::wire::control::{Ifconfig, InterfaceStatus, RegisterAck};
-use crate::wire::extension::{LossCounts, LossReason, ReliableUplink};
+use crate::wire::block::Receipt;
+use crate::wire::control::{Ifconfig, InterfaceStatus, RegisterAck, capability};
+use crate::wire::demand::DemandHead;
+use crate::wire::extension::{Clock, LossCounts, LossReason, ReliableUplink};
 use crate::wire::{
     self, Channel, FrameBuffer, FrameView, Malformed, Message, Origin, ReadBuffer, Route, frame_flag,
 };
@@ -43,6 +49,8 @@ pub(crate) struct Settings {
     pub max_frame_age: Duration,
     /// In bit/s, instead of each bus's own bitrate; 0 turns pacing off.
     pub pace_rate: Option<u32>,
+    /// With `--metered`, how long frames wait for a batch.
+    pub batch_time: Option<Duration>,
     /// Ours, for telling the user how to admit us.
     pub fingerprint: Option<Fingerprint>,
 }
@@ -67,11 +75,19 @@ pub(crate) enum Operation {
     Down,
 }
 
+/// What the user may need to know of a hub that has accepted us.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Accepted {
+    pub is_metered: bool,
+    /// Only our own hub lets it be measured.
+    pub round_trip: Option<Duration>,
+}
+
 /// What the driver must do besides moving frames.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Action {
     /// The hub has accepted us.
-    Registered,
+    Registered(Accepted),
     /// Answer with `handle_configured`.
     Configure(BusIndex, Operation),
     /// Stop or resume reading a reliable stream, for a hub that keeps to no window.
@@ -101,6 +117,7 @@ impl std::fmt::Display for Counters {
 pub(crate) struct Core {
     settings: Settings,
     connection: Option<Connection>,
+    demands: Demands,
     uplink: Uplink,
     /// One for each bus.
     downlinks: Vec<Downlink>,
@@ -119,6 +136,7 @@ impl Core {
         let names = settings.interfaces.iter().enumerate();
         Self {
             connection: None,
+            demands: Demands::new(settings.interfaces.len()),
             uplink: Uplink::new(settings.interfaces.len(), settings.max_frame_age),
             downlinks: names.map(|(index, name)| Downlink::new(BusIndex(index), name)).collect(),
             configurations: Configurations::default(),
@@ -157,6 +175,7 @@ impl Core {
 
     pub(crate) fn handle_connected(&mut self, now: Instant) {
         self.connection = Some(Connection::new(&self.settings, now));
+        self.demands = Demands::new(self.settings.interfaces.len());
     }
 
     /// Nothing that was queued for one connection, in either direction, is replayed on the next.
@@ -212,10 +231,15 @@ impl Core {
             RegisterAck::KIND if !connection.is_registered() => {
                 connection.handle_register_ack(&RegisterAck::decode(message)?, &self.settings)?;
                 connection.accept_transactions(self.downlinks.iter().map(Downlink::status));
+                let is_metered = connection.is_metered();
+                if let Some(batch_time) = self.settings.batch_time.filter(|_| is_metered) {
+                    self.uplink.start_batching(batch_time, now);
+                }
+                let round_trip = connection.contact.clock.round_trip();
                 self.uplink.release_early(Some(connection), now);
                 self.downlinks.iter().for_each(|downlink| downlink.report_state(connection));
                 self.report_paces();
-                self.actions.push_back(Action::Registered);
+                self.actions.push_back(Action::Registered(Accepted { is_metered, round_trip }));
             }
             Ifconfig::KIND => {
                 let request = Ifconfig::decode(message)?;
@@ -234,6 +258,13 @@ impl Core {
             }
             kind if Recorder::handles(kind) => {
                 self.recorder.handle_message(message, connection.contact.outbox.control(), now)?
+            }
+            DemandHead::KIND => self.demands.handle_demand(message, connection)?,
+            Receipt::KIND => self.uplink.handle_receipt(Receipt::decode(message)?),
+            Clock::KIND => {
+                connection.contact.handle(message, now)?;
+                let asked_at = connection.contact.clock.asked_at(&Clock::decode(message)?);
+                asked_at.into_iter().for_each(|asked_at| self.demands.handle_answer(asked_at));
             }
             _ => connection.contact.handle(message, now)?,
         }
@@ -264,6 +295,9 @@ impl Core {
             self.invalid_injections += 1;
             return Ok(());
         };
+        if frame.has_flag(frame_flag::AHEAD_OF_DEMAND) && connection.contact.has(capability::DEMAND) {
+            self.demands.handle_overtaking(connection, now);
+        }
         let has_flag = |flag| connection.is_extended() && frame.has_flag(flag);
         let age = if has_flag(frame_flag::STAMPED) {
             connection.contact.clock.age(frame.timestamp(), now)
@@ -303,8 +337,10 @@ impl Core {
         } else {
             Route::new(false, is_echo, Origin::NONE)
         };
+        // Without a connection, what was wanted last decides which frames count as lost.
+        let Some(every) = self.demands.admit(bus, frame, time, route) else { return };
         let message = FrameBuffer::new(frame).timestamp(time.as_micros()).route(route);
-        self.uplink.push(bus, message, now, self.connection.as_mut());
+        self.uplink.push(bus, message, every, now, self.connection.as_mut());
     }
 
     /// Frames were on a bus and cannot be passed on.
@@ -376,7 +412,12 @@ impl Core {
         let downlinks = self.downlinks.iter().map(|downlink| downlink.next_wake(now));
         let recorder =
             self.recorder.next_wake(self.connection.as_ref().is_some_and(Connection::takes_history), now);
-        earliest(downlinks.chain([connection, connection.and(self.stall.next_wake()), recorder]))
+        earliest(downlinks.chain([
+            connection,
+            self.uplink.next_wake(now),
+            connection.and(self.stall.next_wake()),
+            recorder,
+        ]))
     }
 
     /// Call on every turn, after reading.
@@ -387,9 +428,12 @@ impl Core {
     ) -> Result<(), DisconnectReason> {
         self.watch_for_stalls(now);
         self.recorder.handle_timeouts(now, wall_time);
-        if let Some(connection) = &mut self.connection
-            && connection.handle_timeouts(now, wall_time)?
-        {
+        let Some(connection) = &mut self.connection else { return Ok(()) };
+        let due = connection.handle_timeouts(now, wall_time)?;
+        if due.traffic {
+            self.demands.report_traffic(connection);
+        }
+        if due.status {
             self.report_paces();
         }
         Ok(())
@@ -412,14 +456,14 @@ impl Core {
             Some(downlink.pace(connection.channel(BusIndex(index))?, self.settings.pace_rate))
         });
         let status = InterfaceStatus::new(paces);
-        if connection.has_room() {
-            connection.send(&status);
-        }
+        connection.report_status(&status);
+        connection.report_path(self.settings.max_frame_age);
     }
 
     /// Gives the connection all that it takes of what waits.
     pub(crate) fn flush(&mut self, sink: &mut dyn Sink, now: Instant) {
         let Some(connection) = &mut self.connection else { return };
+        sink.set_quiet(connection.is_quiet());
         connection.queue_loss_reports(now);
         self.downlinks.iter_mut().for_each(|downlink| downlink.grant_window(connection));
         self.uplink.flush(connection, sink, now);
