@@ -35,7 +35,12 @@
 //! `replay` and `agent` use the real `canhub agent`, replaying generated logs of full 1 Mbit/s buses, and the
 //! library's client, both on the load's CPU. Their delay runs from the agent's timestamp, in whole microseconds.
 //! In `agent`, CPU and memory are the agent's. The Python hpfeeds broker runs with its metrics turned off.
+//!
+//! `convert` times a whole run of the program on one CPU, over a million frames with ten signals each on average.
+//! They are generated, or with `CANHUB_CORPUS` set are that folder's `bms-direction.log`, repeated, with `bms.dbc`.
+//! canhub writes its JSON to `/dev/null`.
 
+mod convert;
 mod endpoint;
 mod load;
 mod net;

@@ -15,7 +15,7 @@ use crate::subject::Subject;
     example = "{command_name} --only flood,fleet --subjects canhub,relay --transports quic --variants default",
     example = "{command_name} --hub-command 'can-hub --state-dir {{dir}} --listen tcp://{{tcp}} --listen quic://{{quic}}'",
     note = "Workloads: idle, fleet, flood, fan-out, crowd, crowd-200, quiet-flood, quiet-handshakes, rest, replay,
-  agent, hpfeeds.
+  agent, hpfeeds, convert.
 Subjects: canhub, relay, nats, mosquitto, mosquitto-nagle, python, other (--hub-command),
   deployed (--connect).
 Variants: default, busy-poll, unconfined, threads (values of --connection-threads).
@@ -82,6 +82,10 @@ impl Options {
 
     pub fn span(&self) -> Duration {
         self.seconds.unwrap_or(Duration::from_millis(if self.quick { 200 } else { 500 }))
+    }
+
+    pub fn frames_to_convert(&self) -> usize {
+        if self.quick { 200_000 } else { 1_000_000 }
     }
 
     pub fn wants(&self, variant: Variant) -> bool {

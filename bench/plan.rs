@@ -17,6 +17,8 @@ pub enum Kind {
     Replay { buses: usize, watches_agent: bool },
     /// No peer at all.
     Rest,
+    /// No server at all: a log is decoded.
+    Convert,
 }
 
 /// What canhub is to achieve, on TCP and on QUIC unless it says otherwise.
@@ -37,7 +39,7 @@ pub enum Goal {
     Tls,
     /// Better than each broker, on TCP.
     Brokers(Metric),
-    /// At least this many times the Python broker's rate.
+    /// At least this many times the rate of the Python program.
     Python(f64),
 }
 
@@ -64,7 +66,7 @@ const NO_LOSS: Goal = Goal::AtMost(Lost, 0.0);
 const PLAIN: Workload =
     Workload { name: "", description: "", kind: Kind::Rest, whole_seconds: false, variants: &[], goals: &[] };
 
-pub static WORKLOADS: [Workload; 12] = [
+pub static WORKLOADS: [Workload; 13] = [
     Workload {
         name: "idle",
         description: "1 agent at 1,000 frames/s, 1 client",
@@ -173,6 +175,13 @@ pub static WORKLOADS: [Workload; 12] = [
         goals: &[Goal::Python(20.0)],
         ..PLAIN
     },
+    Workload {
+        name: "convert",
+        description: "a candump log decoded to JSON, beside python-can with cantools writing nothing",
+        kind: Kind::Convert,
+        goals: &[Goal::Python(20.0)],
+        ..PLAIN
+    },
 ];
 
 /// How a subject is run.
@@ -226,7 +235,8 @@ impl Case {
         let Variant { is_confined, busy_poll, connection_threads } = self.variant;
         let words = [
             Some(self.subject.name().to_owned()),
-            (!matches!(self.workload.kind, Kind::Rest)).then(|| self.transport.name().to_owned()),
+            (!matches!(self.workload.kind, Kind::Rest | Kind::Convert))
+                .then(|| self.transport.name().to_owned()),
             busy_poll.then(|| "busy-poll".to_owned()),
             (!is_confined).then(|| "unconfined".to_owned()),
             connection_threads.map(|count| format!("threads={count}")),

@@ -46,6 +46,13 @@ fn move_to(cpus: &[usize]) -> Result {
     Ok(sched_setaffinity(THIS_THREAD, &set)?)
 }
 
+/// Runs `source` in the environment that `scripts/bench.sh` makes.
+pub fn python(source: &str) -> Command {
+    let mut command = Command::new(std::env::var_os("CANHUB_PYTHON").unwrap_or("python3".into()));
+    command.args(["-c", source]);
+    command
+}
+
 /// Killed when dropped.
 pub struct Process {
     child: Child,
@@ -73,6 +80,11 @@ impl Process {
             log.lines().rev().map(str::trim).filter(|line| !line.is_empty()).take(3).collect();
         last.reverse();
         Err(format!("it ended with {status}: {}", last.join(" ").escape_debug()).into())
+    }
+
+    /// Waits for its end, which has to be a success.
+    pub fn finish(mut self) -> Result {
+        if self.child.wait()?.success() { Ok(()) } else { self.check() }
     }
 
     /// User and system time of all its threads, past and present.

@@ -30,7 +30,7 @@ fn is_useful(case: &Case, options: &Options) -> bool {
         Kind::Synthetic(_) if workload.goals.is_empty() => subject == Canhub && transport != Tls,
         Kind::Synthetic(shape) if subject == MosquittoNagle => shape.paced.is_none(),
         Kind::Synthetic(_) => subject != Python,
-        Kind::Hpfeeds(_) => matches!(subject, Canhub | Python) && transport == Tcp,
+        Kind::Hpfeeds(_) | Kind::Convert => matches!(subject, Canhub | Python) && transport == Tcp,
         Kind::Replay { .. } => matches!(subject, Canhub | Other | Deployed),
         Kind::Rest => matches!(subject, Canhub | Other | Nats | Mosquitto) && transport == Tcp,
     };

@@ -11,7 +11,7 @@ use crate::endpoint::{Address, Endpoint, Transport};
 use crate::load::{Protocol, hpfeeds_users};
 use crate::options::Options;
 use crate::plan::{Case, Kind};
-use crate::process::{Cpus, Process};
+use crate::process::{Cpus, Process, python};
 use crate::subject::Subject;
 use crate::{Result, relay};
 
@@ -168,7 +168,7 @@ fn gateway(options: &Options, endpoint: &Endpoint, folder: &Path) -> Result<Comm
 fn python_broker(endpoint: &Endpoint, folder: &Path) -> Result<Command> {
     let users = folder.join("users.json");
     std::fs::write(&users, hpfeeds_users())?;
-    let mut command = Command::new(std::env::var_os("CANHUB_PYTHON").unwrap_or("python3".into()));
-    command.args(["-c", include_str!("hpfeeds_broker.py")]).arg(users).arg(endpoint.address.to_string());
+    let mut command = python(include_str!("hpfeeds_broker.py"));
+    command.arg(users).arg(endpoint.address.to_string());
     Ok(command)
 }

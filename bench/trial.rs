@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use crate::Result;
 use crate::load::{Load, Shape, Tally, Target};
 use crate::net::identity::Identity;
 use crate::options::Options;
@@ -14,6 +13,7 @@ use crate::process::{Cpus, Process};
 use crate::replay::Replay;
 use crate::sample::{Metric, Sample};
 use crate::server::Server;
+use crate::{Result, convert};
 
 /// With fewer peers, the memory of each is lost in that of the buffers they share.
 const PEERS_TO_AVERAGE: usize = 400;
@@ -44,6 +44,9 @@ impl Bench {
 
     pub fn run(&self, case: &Case) -> Result<Sample> {
         let folder = tempfile::tempdir()?;
+        if matches!(case.workload.kind, Kind::Convert) {
+            return convert::run(case.subject, &self.options, &self.cpus, folder.path());
+        }
         let mut server = Server::start(case, &self.options, &self.cpus, folder.path())?;
         let span = match self.options.span() {
             span if case.workload.whole_seconds => Duration::from_secs_f64(span.as_secs_f64().ceil()),
@@ -55,7 +58,7 @@ impl Bench {
             Kind::Replay { buses, watches_agent } => {
                 self.replay(&server, (buses, watches_agent), folder.path(), [warm_up, span])
             }
-            Kind::Rest => rest(&server, [warm_up, span]),
+            Kind::Rest | Kind::Convert => rest(&server, [warm_up, span]),
         };
         match &mut server.process {
             // A subject's death explains a failure better than what the load saw of it.

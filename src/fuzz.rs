@@ -42,7 +42,10 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("known-hubs", net::trust::fuzz),
     #[cfg(feature = "full")]
     ("liquidcan", gateway::liquidcan::message::fuzz),
-    ("log", can::log::fuzz),
+    ("log", can::log::fuzz::any),
+    ("log-blf", can::log::fuzz::blf),
+    ("log-mdf", can::log::fuzz::mdf),
+    ("log-pcap", can::log::fuzz::pcap),
     #[cfg(feature = "full")]
     ("nocan-event", gateway::nocan::event::fuzz),
     #[cfg(feature = "full")]

@@ -17,7 +17,7 @@ mod filter;
 mod frame;
 pub(crate) mod isotp;
 pub mod j1939;
-pub(crate) mod log;
+pub mod log;
 mod notation;
 pub(crate) mod recording;
 pub(crate) mod socket;

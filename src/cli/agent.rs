@@ -25,7 +25,8 @@ const DEFAULT_BATCH_TIME: Duration = Duration::from_millis(100);
     note = "A BUS is a SocketCAN interface, or one that needs no hardware:
   NAME=virtual      silent, and echoes what clients send
   NAME=sim          a vehicle's cyclic traffic
-  NAME=replay:FILE  a log at its recorded pace, over and over"
+  NAME=replay:FILE  a log at its recorded pace, over and over. FILE,interface=NAME picks one
+                    of its interfaces (or any), and FILE,skip-bad-lines replays what is understood"
 )]
 pub(super) struct Agent {
     /// the hub; repeat it for others to try in order (default: $CANHUB_URL, then the local socket)

@@ -1,31 +1,40 @@
 //! `canhub convert`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::time::Duration;
 
-use crate::base::Printable;
+use crossbeam_channel::RecvTimeoutError;
+
+use crate::base::{Stop, clock};
 use crate::can::dbc::{Decoder, Encoding};
-use crate::can::log::{Error, Format, Reader, Record};
-use crate::cli::Outcome;
-use crate::cli::output::Printer;
+use crate::can::log::{Choice, Error, Format, Reader, Record, Script, Selection};
+use crate::cli::output::{Destination, Printer};
+use crate::cli::{Outcome, complain};
 
-/// Bad lines beyond this many are only counted.
-const MAX_REPORTED_LINES: u64 = 20;
+const READ_AHEAD_RECORDS: usize = 1024;
+/// How long a silent pipe is waited for between two looks at the signals.
+const TICK: Duration = Duration::from_millis(100);
+/// After a signal, how long a pipe's last frames are taken. Ctrl-C stops the program that feeds it too.
+const DRAIN_LIMIT: Duration = Duration::from_millis(500);
 
-/// Write any readable log to standard output: candump's log or screen output, canhub's text or JSON,
-/// Vector ASC or PEAK TRC.
+/// Write a log in another format, or decode its signals.
 #[derive(argh::FromArgs)]
 #[argh(
     subcommand,
     name = "convert",
-    example = "{command_name} --format log drive.asc > drive.log",
-    example = "{command_name} --format json --dbc car.dbc drive.log",
-    note = "The format of FILE is told from its content. A line that is not understood is reported and left \
-            out; the rest is converted, and the exit code is 1."
+    example = "{command_name} --output drive.pcapng drive.blf",
+    example = "{command_name} --format csv --dbc car.dbc drive.log.gz > signals.csv",
+    note = "The format of FILE is told from its content: candump's log or screen, Vector ASC and BLF, PEAK TRC, \
+            MDF 4, SavvyCAN's and python-can's CSV, BUSMASTER, pcap, pcapng and canhub's own, also in gzip or zstd.",
+    note = "A line that is not understood is reported and left out; the rest is converted, and the exit code is 1."
 )]
 pub(super) struct Convert {
-    /// text (default), log (as candump -L) or json
-    #[argh(option, default = "Format::Text", arg_name = "FORMAT")]
-    format: Format,
+    /// write to this file instead of standard output; one that exists is replaced only after a success
+    #[argh(option, arg_name = "FILE")]
+    output: Option<PathBuf>,
+    /// text, log (as candump -L), json, csv, asc, blf, mf4 or pcapng (default: by --output's suffix, or else text)
+    #[argh(option, arg_name = "FORMAT")]
+    format: Option<Format>,
     /// decode signals with this DBC file; repeat it for more
     #[argh(option, arg_name = "FILE")]
     dbc: Vec<PathBuf>,
@@ -38,6 +47,9 @@ pub(super) struct Convert {
     /// keep only the frames of this interface of the log
     #[argh(option, arg_name = "NAME")]
     interface: Option<String>,
+    /// succeed although the log is truncated, or has lines which are not understood
+    #[argh(switch)]
+    skip_bad_lines: bool,
     /// the log, or /dev/stdin
     #[argh(positional, arg_name = "FILE")]
     file: PathBuf,
@@ -45,110 +57,97 @@ pub(super) struct Convert {
 
 impl Convert {
     pub(super) fn run(self) -> Outcome {
-        let mut printer =
-            Printer::new(self.format, Decoder::for_files(&self.dbc, self.dbc_encoding, self.j1939)?)?;
-        let mut selection = Selection::new(self.interface);
-        let mut reader = Reader::open(&self.file)?;
-        // A pipe may be live, and then no frame should wait for the next.
-        let is_live = !self.file.is_file();
-        let mut bad_lines = 0;
+        let is_repeatable = Script::can_rewind(&self.file);
+        let inputs = self.dbc.iter().chain([&self.file]).map(PathBuf::as_path).collect();
+        let destination =
+            Destination { path: self.output.as_deref(), format: self.format, inputs, is_repeatable };
+        destination.format(!self.dbc.is_empty() || self.j1939)?;
+        let decoder = Decoder::for_files(&self.dbc, self.dbc_encoding, self.j1939)?;
+        let reader = Reader::open(&self.file)?;
+        let stop = if destination.needs_finishing() { Stop::on_signals()? } else { Stop::new()? };
+        let printer = Printer::new(destination, decoder)?;
+        let choice =
+            Choice { interface: self.interface, skips_bad_lines: self.skip_bad_lines, ..Choice::default() };
+        let mut conversion =
+            Conversion { selection: Selection::new(&self.file, choice, complain), printer, stop };
+        let events = if is_repeatable { conversion.copy(reader) } else { conversion.follow(reader) };
+        let outcome = events.and_then(|events| conversion.judge(events));
+        conversion.printer.finish(outcome, &conversion.stop)
+    }
+}
+
+struct Conversion {
+    selection: Selection,
+    printer: Printer,
+    stop: Stop,
+}
+
+impl Conversion {
+    /// Converts a file, and gives the number of its records that were no frames.
+    fn copy(&mut self, mut reader: Reader) -> Result<u64, Box<dyn std::error::Error>> {
         for record in &mut reader {
-            match record {
-                Ok(record) if selection.admits(&record) => {
-                    printer.print(record.time, record.interface.as_deref().unwrap_or(""), &record.frame)?;
-                }
-                Ok(_) => {}
-                Err(error) => {
-                    printer.flush()?;
-                    report(error, &mut bad_lines)?;
-                }
-            }
-            if is_live {
-                printer.flush()?;
+            self.take(record)?;
+            if self.stop.is_raised() {
+                return Err(self.interrupted());
             }
         }
-        printer.flush()?;
-        printer.decoder().inspect(|decoder| decoder.warn_of_incomplete());
-        if reader.events() > 0 {
-            log::info!("left out {} lines of status, statistics and other events", reader.events());
+        Ok(reader.events())
+    }
+
+    /// Like `copy`, for a pipe. That may be live, and then no frame should wait for the next.
+    fn follow(&mut self, mut reader: Reader) -> Result<u64, Box<dyn std::error::Error>> {
+        let (sender, records) = crossbeam_channel::bounded(READ_AHEAD_RECORDS);
+        let thread = std::thread::Builder::new().name("log".to_owned()).spawn(move || {
+            reader.try_for_each(|record| sender.send(record)).map_or(0, |()| reader.events())
+        })?;
+        let mut deadline = None;
+        loop {
+            if records.is_empty() {
+                self.printer.flush()?;
+            }
+            let is_over = match records.recv_timeout(TICK) {
+                Ok(record) => self.take(record).map(|()| false)?,
+                Err(error) => error == RecvTimeoutError::Disconnected,
+            };
+            if self.stop.is_raised()
+                && (is_over || clock::now() > *deadline.get_or_insert(clock::now() + DRAIN_LIMIT))
+            {
+                return Err(self.interrupted());
+            }
+            if is_over {
+                return thread.join().map_err(|_| "the reader has failed".into());
+            }
         }
-        if self.format == Format::Text && selection.is_mixed() {
-            let names = selection.names();
-            log::warn!(
-                "the text format does not tell {names} apart; use --interface, or --format log or json"
+    }
+
+    fn take(&mut self, record: Result<Record, Error>) -> Outcome {
+        if record.is_err() {
+            self.printer.flush()?;
+        }
+        if let Some(record) = self.selection.take(record)? {
+            self.printer.queue(record.time, record.interface_name(), &record.frame)?;
+            if self.printer.is_full() {
+                self.printer.flush()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn interrupted(&self) -> Box<dyn std::error::Error> {
+        format!("interrupted after {} frames", self.selection.admitted()).into()
+    }
+
+    fn judge(&mut self, events: u64) -> Outcome {
+        self.printer.flush()?;
+        if events > 0 {
+            log::info!(
+                "left out {events} records that are no CAN frames: status, statistics and other events"
             );
         }
-        if bad_lines > 0 {
-            let (file, frames) = (self.file.display(), selection.admitted());
-            return Err(
-                format!("{file}: lines not understood: {bad_lines}; frames converted: {frames}").into()
-            );
+        if let Some(names) = self.selection.mixed().filter(|_| self.printer.format() == Format::Text) {
+            log::warn!("the text format does not tell {names} apart; use --interface, or another --format");
         }
-        selection.require_frames(&self.file)
-    }
-}
-
-/// Tells of a bad line and counts it. Fails if the file itself cannot be read.
-pub(super) fn report(error: Error, bad_lines: &mut u64) -> Result<(), Error> {
-    if matches!(error, Error::File { .. }) {
-        return Err(error);
-    }
-    *bad_lines += 1;
-    if *bad_lines <= MAX_REPORTED_LINES {
-        super::complain(&error.to_string());
-    }
-    Ok(())
-}
-
-/// Picks the records of one interface, or of all, and remembers which interfaces there were.
-pub(super) struct Selection {
-    wanted: Option<String>,
-    /// The first `MAX_NAMES`.
-    seen: Vec<String>,
-    admitted: u64,
-}
-
-impl Selection {
-    const MAX_NAMES: usize = 16;
-
-    pub(super) fn new(wanted: Option<String>) -> Self {
-        Self { wanted, seen: Vec::new(), admitted: 0 }
-    }
-
-    pub(super) fn admits(&mut self, record: &Record) -> bool {
-        let name = record.interface.as_deref();
-        if let Some(name) = name
-            && self.seen.len() < Self::MAX_NAMES
-            && !self.seen.iter().any(|seen| seen == name)
-        {
-            self.seen.push(name.to_owned());
-        }
-        let admits = self.wanted.is_none() || self.wanted.as_deref() == name;
-        self.admitted += u64::from(admits);
-        admits
-    }
-
-    pub(super) fn admitted(&self) -> u64 {
-        self.admitted
-    }
-
-    /// Whether records of several interfaces were admitted.
-    pub(super) fn is_mixed(&self) -> bool {
-        self.wanted.is_none() && self.seen.len() > 1
-    }
-
-    pub(super) fn names(&self) -> String {
-        Printable(&self.seen.join(", ")).to_string()
-    }
-
-    pub(super) fn require_frames(&self, file: &Path) -> Outcome {
-        let file = file.display();
-        Err(match &self.wanted {
-            _ if self.admitted > 0 => return Ok(()),
-            Some(_) if self.seen.is_empty() => format!("{file} names no interfaces; leave out --interface"),
-            Some(wanted) => format!("{file} has no frames of {wanted}; its interfaces are {}", self.names()),
-            None => format!("{file} holds no frames"),
-        }
-        .into())
+        self.selection.require_whole(&format!("frames converted: {}", self.selection.admitted()))?;
+        Ok(self.selection.require_frames()?)
     }
 }

@@ -5,11 +5,10 @@ use std::time::Duration;
 use super::Outcome;
 use super::client::dump::{Buses, Limit, dump};
 use super::options::seconds;
-use super::output::Printer;
+use super::output::{Destination, Printer};
 use crate::agent::{self, Agent, VEHICLE_DBC};
 use crate::base::{Stop, ThreadGroup, clock};
 use crate::can::dbc::{Database, Decoder};
-use crate::can::log::Format;
 use crate::client::{OpenOptions, Options, Session};
 use crate::hub::{self, Hub, Parts, RouterCpu, Store, Threading};
 use crate::net::DEFAULT_MAX_FRAME_AGE;
@@ -83,8 +82,10 @@ impl Demo {
             session.status(channel)?.was_opened.then_some(Ok(()))
         })?;
         while session.next_event().is_some() {}
-        let printer =
-            Printer::new(Format::Text, Some(Decoder::new(Database::parse("vehicle.dbc", VEHICLE_DBC)?)))?;
+        let printer = Printer::new(
+            Destination::default(),
+            Some(Decoder::new(Database::parse("vehicle.dbc", VEHICLE_DBC)?)),
+        )?;
         let limit =
             Limit { frames: None, until: (!self.seconds.is_zero()).then(|| clock::now() + self.seconds) };
         let buses = Buses::one(&session, channel);

@@ -7,7 +7,6 @@ mod replay;
 mod socketcan;
 mod vehicle;
 
-use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Instant;
 
@@ -26,7 +25,7 @@ enum BusKind {
     SocketCan,
     Virtual,
     Simulated,
-    Replay(PathBuf),
+    Replay(replay::ReplaySpec),
 }
 
 /// One BUS of the command line.
@@ -60,9 +59,7 @@ impl FromStr for BusSpec {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BusError {
     #[error(transparent)]
-    Log(#[from] log::Error),
-    #[error("{0} holds no frames to replay")]
-    EmptyLog(PathBuf),
+    Log(#[from] log::Refusal),
 }
 
 impl BusSpec {

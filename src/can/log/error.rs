@@ -1,4 +1,4 @@
-//! Why a log, or one line of it, cannot be read.
+//! Why a log, or one part of it, cannot be read.
 
 use std::io;
 
@@ -8,20 +8,110 @@ use crate::can::{FrameError, ParseFrameError};
 /// How much of the user's text an error repeats.
 const QUOTED_CHARACTERS: usize = 80;
 
+/// Why a log, or one part of it, cannot be read.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
-    /// Nothing more comes from the file.
+#[non_exhaustive]
+pub enum Error {
+    /// The file cannot be opened, is no log, or is damaged. Nothing more comes from it.
     #[error("cannot read {file}: {source}")]
-    File { file: String, source: io::Error },
-    /// Reading goes on with the next line.
+    #[non_exhaustive]
+    File {
+        /// Its name.
+        file: String,
+        /// What is wrong.
+        source: io::Error,
+    },
+    /// A line of a text log is not understood. Reading goes on with the next.
     #[error("{file}, line {line}: {cause}; the line is {text}")]
-    Line { file: String, line: u64, cause: Cause, text: String },
+    #[non_exhaustive]
+    Line {
+        /// The file's name.
+        file: String,
+        /// From 1.
+        line: u64,
+        /// What is wrong.
+        cause: String,
+        /// The start of the line, fit for a terminal.
+        text: String,
+    },
+    /// A record of a binary log is not understood. Reading goes on with the next.
+    #[error("{file}, after frame {frames}: {cause}")]
+    #[non_exhaustive]
+    Record {
+        /// The file's name.
+        file: String,
+        /// How many frames came before it.
+        frames: u64,
+        /// What is wrong.
+        cause: String,
+    },
+    /// The file ends too early. Every whole frame of it has been given.
+    #[error("{file} is truncated: it ends at byte {bytes}, after {frames} whole frames")]
+    #[non_exhaustive]
+    Truncated {
+        /// The file's name.
+        file: String,
+        /// Its length.
+        bytes: u64,
+        /// How many frames it gave.
+        frames: u64,
+    },
 }
 
+impl Error {
+    /// Whether the fault is in one place, and the frames around it are sound.
+    pub fn is_local(&self) -> bool {
+        !matches!(self, Self::File { .. })
+    }
+}
+
+/// An `Error` as a parser knows it, without the file's name and the count of frames.
+#[derive(Debug)]
+pub(super) enum Fault {
+    File(io::Error),
+    Line { line: u64, cause: Cause, text: String },
+    Record(Cause),
+    Truncated(EarlyEnd),
+}
+
+/// A file's length, if it is too short. It travels through `Read` inside an `io::Error`.
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+#[error("it ends early, at byte {0}")]
+pub(super) struct EarlyEnd(pub u64);
+
+impl Fault {
+    pub(super) fn invalid(reason: impl Into<String>) -> Self {
+        Self::File(io::Error::new(io::ErrorKind::InvalidData, reason.into()))
+    }
+
+    pub(super) fn into_error(self, file: &str, frames: u64) -> Error {
+        let file = file.to_owned();
+        match self {
+            Self::File(source) => Error::File { file, source },
+            Self::Line { line, cause, text } => Error::Line { file, line, cause: cause.to_string(), text },
+            Self::Record(cause) => Error::Record { file, frames, cause: cause.to_string() },
+            Self::Truncated(EarlyEnd(bytes)) => Error::Truncated { file, bytes, frames },
+        }
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        error.downcast().map_or_else(Self::File, Self::Truncated)
+    }
+}
+
+impl From<Cause> for Fault {
+    fn from(cause: Cause) -> Self {
+        Self::Record(cause)
+    }
+}
+
+/// Why one line or record is no frame.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Cause {
+pub(super) enum Cause {
     #[error(
-        "this is no frame of a candump, canhub, Vector ASC or PEAK TRC log (a remark needs a # before it)"
+        "this is no frame of a candump log or of another that canhub reads (a remark needs a # before it)"
     )]
     Unknown,
     #[error("expected {expected}, found {found}")]
@@ -30,6 +120,8 @@ pub(crate) enum Cause {
     Length { stated: usize, found: usize },
     #[error("more data follows the frame (a remark needs a # before it)")]
     Surplus,
+    #[error("a record is too short for its frame")]
+    TooShort,
     #[error("this is {0} frame, which canhub cannot carry")]
     Unsupported(&'static str),
     #[error("{0}")]

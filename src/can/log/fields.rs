@@ -1,132 +1,93 @@
-//! The columns that the formats have in common.
+//! What the formats have in common: lengths, flags, channels and dates.
 
-use std::str::SplitWhitespace;
 use std::sync::Arc;
 
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
 use super::error::Cause;
-use crate::can::Frame;
+use crate::can::{ERROR_FLAG, Frame, Id};
 
-/// The digits of a fraction that reach down to microseconds.
-pub(super) const SECONDS: u32 = 6;
-pub(super) const MILLISECONDS: u32 = 3;
-
-/// `CAN_ERR_BUSERROR`, which is all that an error frame of Vector's or PEAK's has in common with Linux's.
+const FD_LENGTHS: [usize; 16] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 12, 16, 20, 24, 32, 48, 64];
+/// `CAN_ERR_BUSERROR`, which is all that another maker's error frame has in common with Linux's.
 const BUS_ERROR: u32 = 0x80;
 
-/// The words of a line that are still to be read.
-#[derive(Clone)]
-pub(super) struct Words<'a>(SplitWhitespace<'a>);
+/// The flags of an FD frame in ASC and BLF. Such a record may also hold a classic frame.
+pub(super) mod vector_flags {
+    use crate::can::Frame;
 
-impl<'a> Words<'a> {
-    pub(super) fn new(line: &'a str) -> Self {
-        Self(line.split_whitespace())
+    pub const REMOTE: u32 = 0x10;
+    pub const FD: u32 = 0x1000;
+    pub const BIT_RATE_SWITCH: u32 = 0x2000;
+    pub const ERROR_PASSIVE: u32 = 0x4000;
+
+    pub fn of(frame: &Frame) -> u32 {
+        FD + u32::from(frame.bit_rate_switch()) * BIT_RATE_SWITCH
+            + u32::from(frame.error_passive()) * ERROR_PASSIVE
     }
-
-    pub(super) fn peek(&self) -> Option<&'a str> {
-        self.clone().next()
-    }
-
-    /// Takes the next word if `parse` makes something of it.
-    pub(super) fn accept<T>(&mut self, parse: impl FnOnce(&'a str) -> Option<T>) -> Option<T> {
-        let mut rest = self.clone();
-        let value = parse(rest.next()?)?;
-        *self = rest;
-        Some(value)
-    }
-
-    /// Takes the next word if it is `word`, in either case.
-    pub(super) fn skip_word(&mut self, word: &str) -> bool {
-        self.accept(|next| next.eq_ignore_ascii_case(word).then_some(())).is_some()
-    }
-
-    pub(super) fn expect<T>(
-        &mut self,
-        expected: &'static str,
-        parse: impl FnOnce(&'a str) -> Option<T>,
-    ) -> Result<T, Cause> {
-        self.accept(parse).ok_or_else(|| Cause::expected(expected, self.peek()))
-    }
-
-    /// Takes `length` words, each of them a byte.
-    pub(super) fn bytes(
-        &mut self,
-        length: usize,
-        parse: impl Fn(&str) -> Option<u8>,
-    ) -> Result<Vec<u8>, Cause> {
-        let data: Vec<u8> = std::iter::from_fn(|| self.accept(&parse)).take(length).collect();
-        match self.peek() {
-            _ if data.len() == length => Ok(data),
-            None => Err(Cause::Length { stated: length, found: data.len() }),
-            found => Err(Cause::expected("a data byte", found)),
-        }
-    }
-
-    /// Passes over a remark, but not over what may be more of this frame or the whole of another.
-    pub(super) fn remark(self) -> Result<(), Cause> {
-        let is_data =
-            |word: &str| word.len().is_multiple_of(2) && word.bytes().all(|b| b.is_ascii_hexdigit());
-        let is_frame = |word: &str| bracketed_length(word).is_some() || word.parse::<Frame>().is_ok();
-        if self.peek().is_some_and(is_data) || self.take_while(|word| !is_comment(word)).any(is_frame) {
-            return Err(Cause::Surplus);
-        }
-        Ok(())
-    }
-}
-
-impl<'a> Iterator for Words<'a> {
-    type Item = &'a str;
-
-    fn next(&mut self) -> Option<&'a str> {
-        self.0.next()
-    }
-}
-
-pub(super) fn is_comment(text: &str) -> bool {
-    text.starts_with(['#', ';']) || text.starts_with("//")
-}
-
-/// Digits and nothing else: `from_str_radix` alone would take a sign.
-pub(super) fn number<T: TryFrom<u64>>(text: &str, radix: u32) -> Option<T> {
-    u64::from_str_radix(text, radix).ok().filter(|_| !text.starts_with('+'))?.try_into().ok()
-}
-
-pub(super) fn hex_byte(text: &str) -> Option<u8> {
-    number(text, 16).filter(|_| text.len() == 2)
-}
-
-/// The digits of candump's `[8]`.
-pub(super) fn bracketed_length(word: &str) -> Option<&str> {
-    word.strip_prefix('[')?.strip_suffix(']').filter(|digits| number::<u16>(digits, 10).is_some())
-}
-
-/// A decimal number of `SECONDS` or `MILLISECONDS` as microseconds. Finer digits are cut off.
-pub(super) fn micros(text: &str, unit: u32) -> Option<u64> {
-    let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
-    if !fraction.bytes().all(|byte| byte.is_ascii_digit()) {
-        return None;
-    }
-    let mut digits = fraction.bytes().map(|digit| digit - b'0').chain([0; 6]).take(unit as usize);
-    digits.try_fold(number(whole, 10)?, |sum: u64, digit| sum.checked_mul(10)?.checked_add(digit.into()))
-}
-
-/// Microseconds since 1970. No format says in which zone its dates are, so they are taken as UTC.
-pub(super) fn civil_micros(time: DateTime) -> Option<u64> {
-    Offset::UTC.to_timestamp(time).ok()?.as_microsecond().try_into().ok()
 }
 
 /// The bytes that a CAN FD length code stands for.
 pub(super) fn fd_length(code: usize) -> Option<usize> {
-    [0, 1, 2, 3, 4, 5, 6, 7, 8, 12, 16, 20, 24, 32, 48, 64].get(code).copied()
+    FD_LENGTHS.get(code).copied()
+}
+
+pub(super) fn length_code(frame: &Frame) -> u8 {
+    FD_LENGTHS.partition_point(|&length| length < frame.length()) as u8
+}
+
+pub(super) fn fd_frame(
+    id: Id,
+    data: &[u8],
+    bit_rate_switch: bool,
+    error_passive: bool,
+) -> Result<Frame, Cause> {
+    Ok(Frame::fd(id, data)?.with_bit_rate_switch(bit_rate_switch).with_error_passive(error_passive))
+}
+
+/// For formats that do not mark FD frames: what is too long for a classic frame is one.
+pub(super) fn data_frame(id: Id, data: &[u8]) -> Result<Frame, Cause> {
+    Ok(if data.len() > 8 { Frame::fd(id, data)? } else { Frame::new(id, data)? })
 }
 
 pub(super) fn bus_error() -> Result<Frame, Cause> {
     Ok(Frame::error(BUS_ERROR, &[0; 8])?)
 }
 
-/// The name that can-utils gives to a channel numbered from 1.
-pub(super) fn channel(word: &str) -> Option<Arc<str>> {
-    Some(format!("can{}", number::<u16>(word, 10)?.checked_sub(1)?).into())
+/// In BLF and MDF, an error frame's id and data are those of the frame that was disturbed. We write Linux's
+/// classes and details there, and mark them with Linux's error flag, which no id has.
+pub(super) fn error_frame(word: u32, details: &[u8]) -> Result<Frame, Cause> {
+    if word >> 29 == ERROR_FLAG >> 29 { Ok(Frame::error(word, details)?) } else { bus_error() }
+}
+
+/// Microseconds since 1970. No format says in which zone its dates are, so they are taken as UTC.
+pub(super) fn civil_micros(time: DateTime) -> Option<i64> {
+    Some(Offset::UTC.to_timestamp(time).ok()?.as_microsecond())
+}
+
+/// Gives numbered channels the names that can-utils give them: the first is `can0`.
+#[derive(Default)]
+pub(super) struct Channels {
+    /// The number of the first channel. It is 1 in every specification, but some programs write 0.
+    first: Option<u16>,
+    /// By number, up to 255.
+    names: Vec<Option<Arc<str>>>,
+}
+
+impl Channels {
+    pub(super) fn from_zero() -> Self {
+        Self { first: Some(0), names: Vec::new() }
+    }
+
+    pub(super) fn name(&mut self, number: u16) -> Arc<str> {
+        let first = *self.first.get_or_insert(number.min(1));
+        // A channel 0 that comes after `can0` has been given out must not be merged with that.
+        let name =
+            || number.checked_sub(first).map_or("channel0".into(), |index| format!("can{index}").into());
+        let Ok(index) = u8::try_from(number).map(usize::from) else { return name() };
+        if self.names.len() <= index {
+            self.names.resize(index + 1, None);
+        }
+        self.names[index].get_or_insert_with(name).clone()
+    }
 }

@@ -1,58 +1,49 @@
-//! Log files: one streaming reader for every format, the three formats that we write, and pacing.
+//! Log files: one streaming [`Reader`] for every format, and a [`Writer`].
+//!
+//! This turns any log into a file for Wireshark:
+//!
+//! ```no_run
+//! use std::fs::File;
+//!
+//! use canhub::can::log::{Format, Reader, Writer};
+//!
+//! let mut writer = Writer::new(File::create("drive.pcapng")?, Format::Pcapng);
+//! for record in Reader::open("drive.blf")? {
+//!     writer.write_record(&record?)?;
+//! }
+//! writer.finalize()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
-mod asc;
-mod candump;
+mod blf;
 mod error;
 mod fields;
-mod json;
-mod lines;
+mod format;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+mod input;
+mod mdf;
+mod open;
 mod pace;
+mod pcap;
 mod reader;
+mod record;
+mod script;
+mod selection;
+mod source;
 #[cfg(test)]
 mod tests;
-mod trc;
+mod text;
 mod write;
 
-use std::sync::Arc;
-
-use super::{Frame, Timestamp};
-
-pub(crate) use error::Error;
+pub use error::Error;
+pub use format::{Format, ParseFormatError};
 pub(crate) use pace::Pace;
-pub(crate) use reader::Reader;
-pub(crate) use write::{Format, Line};
-
-/// One frame of a log.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Record {
-    pub time: Option<Timestamp>,
-    /// Vector's and PEAK's channel 1 is `can0`.
-    pub interface: Option<Arc<str>>,
-    pub frame: Frame,
-}
-
-/// What a line holds.
-enum Entry {
-    Frame(Record),
-    /// Something that happened and is no frame, such as a status report.
-    Event,
-    /// A header or a comment.
-    Nothing,
-}
-
-/// Reads `input` as a log, and checks that each frame reads back from each format that we write.
-#[cfg(any(test, fuzzing))]
-pub(crate) fn fuzz(input: &[u8]) {
-    let read = |bytes: Vec<u8>| Reader::new("fuzz", std::io::Cursor::new(bytes)).into_iter().flatten();
-    let mut pace = Pace::default();
-    for Record { time, interface, frame } in read(input.to_vec()).flatten() {
-        pace.offset(time);
-        let line = Line { time, interface: interface.as_deref().unwrap_or(""), frame: &frame, decoded: None };
-        for format in [Format::Text, Format::Log, Format::Json] {
-            let mut written = Vec::new();
-            line.write(format, &mut written);
-            let frames: Vec<Frame> = read(written).map(|record| record.unwrap().frame).collect();
-            assert_eq!(frames, [frame]);
-        }
-    }
-}
+pub use reader::Reader;
+pub use record::Record;
+pub(crate) use script::Script;
+pub(crate) use selection::{Choice, Refusal, Selection, Spelling};
+#[cfg(feature = "full")]
+pub(crate) use write::Line;
+pub use write::Writer;
+pub(crate) use write::{BATCH_BYTES, Encoder};

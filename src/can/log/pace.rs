@@ -7,7 +7,7 @@ use crate::can::Timestamp;
 /// The gap before a record that has no stamp.
 const UNSTAMPED_GAP: Duration = Duration::from_millis(1);
 /// A stamp that is earlier by up to this is a record out of order. Beyond it, the clock was set back.
-const MAX_DISORDER_MICROS: u64 = 250_000;
+pub(super) const MAX_DISORDER_MICROS: u64 = 250_000;
 
 /// Turns stamps into offsets from the first record. Add them to one start time, and nothing drifts.
 #[derive(Debug, Default)]

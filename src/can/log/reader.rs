@@ -1,101 +1,68 @@
-//! The reader, which tells each line's format from its shape and from the headers before it.
+//! The reader of every format.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io::Read;
 use std::path::Path;
 
-use super::asc::Asc;
-use super::candump::{self, Candump};
-use super::error::{Cause, Error, quote};
-use super::fields::is_comment;
-use super::lines::{Line, Lines, MAX_LINE_BYTES};
-use super::trc::Trc;
-use super::{Entry, Record, json};
+use super::error::{Error, Fault};
+use super::input::Input;
+use super::pace::MAX_DISORDER_MICROS;
+use super::source::{Entry, Source, Warnings};
+use super::{Record, open};
+use crate::can::Timestamp;
 
-/// How many lines are looked at to tell `candump -td` from `candump -tz`.
-const LINES_AHEAD: usize = 32;
-
-/// The records of a log, in constant memory. A bad line gives an error, and reading may go on after it.
-pub(crate) struct Reader {
-    file: String,
-    /// `None` once the file has failed.
-    lines: Option<Lines>,
-    line: Line,
-    line_number: u64,
+/// The frames of a log, in constant memory. The format is told from the content.
+///
+/// After an error that [is local](Error::is_local), reading may go on. Doubts about a file, such as a date that is
+/// not understood, go to the `log` crate as warnings.
+pub struct Reader {
+    /// `None` after the end.
+    source: Option<Box<dyn Source>>,
+    warnings: Warnings,
+    /// What is added to each time, so that none is negative.
+    shift: i64,
+    frames: u64,
     events: u64,
-    candump: Candump,
-    asc: Asc,
-    trc: Trc,
 }
 
 impl Reader {
-    pub(crate) fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
-        let file = path.as_ref().display().to_string();
-        match File::open(path) {
-            Ok(input) => Self::new(&file, input),
-            Err(source) => Err(Error::File { file, source }),
-        }
+    /// Reads a file or a pipe.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::from_source(&path.as_ref().display().to_string(), open::path(path.as_ref()))
     }
 
-    /// Reads `input`, which errors call `name`.
-    pub(crate) fn new(name: &str, input: impl Read + Send + 'static) -> Result<Self, Error> {
-        let lines = Lines::new(input).map_err(|source| Error::File { file: name.to_owned(), source })?;
-        Ok(Self {
-            file: name.to_owned(),
-            lines: Some(lines),
-            line: Line::default(),
-            line_number: 0,
-            events: 0,
-            candump: Candump::default(),
-            asc: Asc::default(),
-            trc: Trc::default(),
-        })
+    /// Reads `input`, which errors call `name`. MDF is first copied to a temporary file.
+    pub fn new(name: &str, input: impl Read + Send + 'static) -> Result<Self, Error> {
+        Self::from_source(name, Input::new(input).map_err(Fault::from).and_then(open::stream))
     }
 
-    /// How many lines so far told of something other than a frame: statistics, status, dropped frames.
-    pub(crate) fn events(&self) -> u64 {
+    fn from_source(name: &str, source: Result<Box<dyn Source>, Fault>) -> Result<Self, Error> {
+        let source = Some(source.map_err(|fault| fault.into_error(name, 0))?);
+        Ok(Self { source, warnings: Warnings::new(name), shift: 0, frames: 0, events: 0 })
+    }
+
+    /// How many lines or records so far were no CAN frames: status, statistics, the traffic of other buses.
+    pub fn events(&self) -> u64 {
         self.events
     }
 
-    fn advance(&mut self) -> io::Result<bool> {
-        let Some(lines) = &mut self.lines else { return Ok(false) };
-        if !lines.next(&mut self.line)? {
-            return Ok(false);
-        }
-        self.line_number += 1;
-        if self.candump.must_look_ahead(&self.line.text) {
-            self.candump.look_ahead(lines.peek(LINES_AHEAD)?);
-        }
-        Ok(true)
+    /// For a file that has been read before.
+    pub(super) fn mute(&mut self) {
+        self.warnings.is_muted = true;
     }
 
-    fn parse(&mut self) -> Result<Entry, Cause> {
-        // A terminal shows the key that ended a recording.
-        let text = self.line.text.trim_start_matches("^C").trim_end_matches("^C").trim();
-        if self.line.cut {
-            return Err(Cause::Other(format!("no log has lines of more than {MAX_LINE_BYTES} bytes")));
+    #[cfg(test)]
+    pub(super) fn warnings(&self) -> &[&'static str] {
+        &self.warnings.given
+    }
+
+    fn timestamp(&mut self, micros: i64) -> Timestamp {
+        let shifted = micros.saturating_add(self.shift);
+        if shifted < 0 && (self.shift == 0 || shifted.unsigned_abs() > MAX_DISORDER_MICROS) {
+            self.shift = micros.saturating_neg();
+            self.warnings
+                .warn("it has negative times and no date to count from, so the first of them becomes zero");
         }
-        if let Some(directive) = text.strip_prefix(";$") {
-            return self.trc.directive(directive).map(|()| Entry::Nothing);
-        }
-        if text.is_empty() || is_comment(text) || text.starts_with("```") {
-            self.candump.note_command(text);
-            return Ok(Entry::Nothing);
-        }
-        let entry = if text.starts_with('{') {
-            json::parse(text).map(Entry::Frame)
-        } else if self.trc.claims(text) {
-            self.trc.parse(text)
-        } else if self.asc.claims(text) {
-            self.asc.parse(text)
-        } else {
-            self.candump.parse(text)
-        };
-        if entry.is_err() && candump::is_shell_line(text) {
-            self.candump.note_command(text);
-            return Ok(Entry::Nothing);
-        }
-        entry
+        Timestamp::from_micros(shifted.max(0).unsigned_abs())
     }
 }
 
@@ -104,23 +71,31 @@ impl Iterator for Reader {
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            match self.advance() {
-                Ok(true) => {}
-                Ok(false) => return None,
-                Err(source) => {
-                    self.lines = None;
-                    return Some(Err(Error::File { file: self.file.clone(), source }));
+            match self.source.as_mut()?.next(&mut self.warnings) {
+                Ok(Some(Entry::Frame { time, interface, frame })) => {
+                    self.frames += 1;
+                    return Some(Ok(Record {
+                        time: time.map(|micros| self.timestamp(micros)),
+                        interface,
+                        frame,
+                    }));
                 }
-            }
-            match self.parse() {
-                Ok(Entry::Frame(record)) => return Some(Ok(record)),
-                Ok(Entry::Event) => self.events += 1,
-                Ok(Entry::Nothing) => {}
-                Err(cause) => {
-                    let (file, text) = (self.file.clone(), quote(&self.line.text));
-                    return Some(Err(Error::Line { file, line: self.line_number, cause, text }));
+                Ok(Some(Entry::Event)) => self.events += 1,
+                Ok(Some(Entry::Nothing)) => {}
+                Ok(None) => self.source = None,
+                Err(fault) => {
+                    if matches!(fault, Fault::File(_) | Fault::Truncated(_)) {
+                        self.source = None;
+                    }
+                    return Some(Err(fault.into_error(&self.warnings.file, self.frames)));
                 }
             }
         }
+    }
+}
+
+impl std::fmt::Debug for Reader {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_struct("Reader").field("file", &self.warnings.file).finish_non_exhaustive()
     }
 }

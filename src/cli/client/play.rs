@@ -10,11 +10,10 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Context;
 use crate::base::{Stop, Throttle, clock};
-use crate::can::log::{self as logs, Reader, Record};
-use crate::can::{Filter, Frame, Kind, Timestamp};
-use crate::cli::Outcome;
-use crate::cli::convert::{Selection, report};
+use crate::can::Filter;
+use crate::can::log::{Choice, Script};
 use crate::cli::options::seconds;
+use crate::cli::{Outcome, complain};
 use crate::client::BusRef;
 use crate::client::play::{PlayError, PlayOptions, Player, Progress, Speed};
 
@@ -83,19 +82,16 @@ impl Rounds {
     }
 }
 
-/// What a whole log has to be played.
-#[derive(Default, Clone, Copy)]
-struct Contents {
-    frames: u64,
-    has_fd: bool,
-}
-
 impl Play {
     pub(super) fn run(self, context: Context) -> Outcome {
         let options = PlayOptions::new().speed(self.speed).max_gap(self.max_gap).filters(&self.filters);
         // A pipe can be read only once, so its faults show when they are reached.
-        let contents = if self.file.is_file() { Some(self.check(&options)?) } else { None };
-        let first_round = self.script()?;
+        let mut first_round = Script::open(&self.file, &self.choice(), complain)?;
+        let check = || first_round.check(|frame| options.plays(frame));
+        let contents = Script::can_rewind(&self.file).then(check).transpose()?;
+        if contents.is_some_and(|contents| contents.frames == 0) && !self.filters.is_empty() {
+            return Err(self.nothing_to_play().into());
+        }
         if contents.is_none() && self.rounds.count() != Some(1) {
             return Err("--loop needs a file, since a pipe can be read only once".into());
         }
@@ -119,12 +115,15 @@ impl Play {
     }
 
     fn play(&self, player: &mut Player, first_round: Script, display: &mut Display) -> Outcome {
-        let mut scripts = [Ok(first_round)].into_iter().chain(std::iter::repeat_with(|| self.script()));
+        let mut scripts = [Ok(first_round)]
+            .into_iter()
+            .chain(std::iter::repeat_with(|| Script::reopen(&self.file, &self.choice())));
         let ending =
             (0..self.rounds.count().unwrap_or(u64::MAX)).zip(&mut scripts).try_for_each(|(_, script)| {
                 let (script, sent) =
                     (script.map_err(|error| PlayError::Source(error.into()))?, player.progress().sent);
-                player.play(script, |progress| display.update(progress))?;
+                let cues = script.map(|record| record.map(|record| (record.time, record.frame)));
+                player.play(cues, |progress| display.update(progress))?;
                 match player.progress().sent > sent
                     || self.filters.is_empty() && self.rounds.count() == Some(1)
                 {
@@ -148,44 +147,12 @@ impl Play {
         format!("{} has no frame to play; a filter is ID, ID:MASK or ID~MASK in hex", self.file.display())
     }
 
-    fn script(&self) -> Result<Script, logs::Error> {
-        Ok(Script {
-            reader: Reader::open(&self.file)?,
-            file: self.file.clone(),
-            selection: Selection::new(self.interface.clone().filter(|name| name != "any")),
-            may_mix: self.interface.is_some(),
+    fn choice(&self) -> Choice {
+        Choice {
+            interface: self.interface.clone(),
             skips_bad_lines: self.skip_bad_lines,
-            bad_lines: 0,
-        })
-    }
-
-    /// Reads the whole log, so that a machine is not left with half of it.
-    fn check(&self, options: &PlayOptions) -> Result<Contents, Box<dyn Error>> {
-        let (mut script, mut bad_lines, mut contents) = (self.script()?, 0, Contents::default());
-        for record in &mut script.reader {
-            match record {
-                Ok(record) if script.selection.admits(&record) && options.plays(&record.frame) => {
-                    contents.frames += 1;
-                    contents.has_fd |= record.frame.kind() == Kind::Fd;
-                }
-                Ok(_) => {}
-                Err(logs::Error::Line { .. }) if self.skip_bad_lines => {}
-                Err(error) => report(error, &mut bad_lines)?,
-            }
+            ..Choice::default()
         }
-        if bad_lines > 0 {
-            let file = self.file.display();
-            return Err(format!(
-                "{file}: lines not understood: {bad_lines}; nothing was sent. --skip-bad-lines plays the rest"
-            )
-            .into());
-        }
-        script.check_interfaces()?;
-        script.selection.require_frames(&self.file)?;
-        if contents.frames == 0 && !self.filters.is_empty() {
-            return Err(self.nothing_to_play().into());
-        }
-        Ok(contents)
     }
 }
 
@@ -222,55 +189,5 @@ impl Display {
             );
         }
         if self.stop.is_raised() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    }
-}
-
-/// A frame with its time, or why the log cannot be played on.
-type Cue = Result<(Option<Timestamp>, Frame), String>;
-
-/// The cues of a log.
-struct Script {
-    reader: Reader,
-    file: PathBuf,
-    selection: Selection,
-    may_mix: bool,
-    skips_bad_lines: bool,
-    bad_lines: u64,
-}
-
-impl Script {
-    /// Frames of one bus may mean something else on another.
-    fn check_interfaces(&self) -> Result<(), String> {
-        if self.selection.is_mixed() && !self.may_mix {
-            let (file, names) = (self.file.display(), self.selection.names());
-            return Err(format!(
-                "{file} has several interfaces ({names}); pick one with --interface, or --interface any"
-            ));
-        }
-        Ok(())
-    }
-
-    fn cue(&mut self, record: Result<Record, logs::Error>) -> Option<Cue> {
-        let record = match record {
-            Ok(record) => Some(record).filter(|record| self.selection.admits(record))?,
-            Err(error) if self.skips_bad_lines => {
-                return report(error, &mut self.bad_lines).err().map(|error| Err(error.to_string()));
-            }
-            Err(error) => return Some(Err(error.to_string())),
-        };
-        Some(self.check_interfaces().map(|()| (record.time, record.frame)))
-    }
-}
-
-impl Iterator for Script {
-    type Item = Cue;
-
-    fn next(&mut self) -> Option<Cue> {
-        while let Some(record) = self.reader.next() {
-            if let Some(cue) = self.cue(record) {
-                return Some(cue);
-            }
-        }
-        self.selection.require_frames(&self.file).err().map(|error| Err(error.to_string()))
     }
 }

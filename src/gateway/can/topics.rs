@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::signals::Signals;
 use crate::can::dbc::Decoder;
-use crate::can::log::{Format, Line};
+use crate::can::log::Line;
 use crate::can::{Frame, Timestamp};
 use crate::client::BusName;
 use crate::gateway::Counters;
@@ -96,8 +96,8 @@ impl Topics {
         if self.port.is_wanted(&self.frame_topic) {
             let mut json = Vec::new();
             Line { time: Some(time), interface: &self.name, frame, decoded: decoded.as_ref() }
-                .write(Format::Json, &mut json);
-            self.port.publish(&self.frame_topic, Payload::bytes(json.trim_ascii_end()));
+                .write_json_object(&mut json);
+            self.port.publish(&self.frame_topic, Payload::bytes(&json));
         }
         1 + decoded.map_or(0, |decoded| self.signals.publish(&self.port, &decoded, time))
     }

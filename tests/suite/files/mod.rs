@@ -1,6 +1,8 @@
 //! Log files and DBC files, through `canhub convert`.
 
 mod corpus;
+mod output;
+mod peers;
 
 use std::process::Command;
 
@@ -29,9 +31,21 @@ impl Scratch {
 
     /// Writes a file and gives its path.
     pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> String {
-        let path = self.0.path().join(name);
-        std::fs::write(&path, content).unwrap();
-        path.to_str().unwrap().to_owned()
+        std::fs::write(self.path(name), content).unwrap();
+        self.path(name)
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        format!("{}/{name}", self.0.path().display())
+    }
+
+    /// The files that there are, in order.
+    pub fn names(&self) -> Vec<String> {
+        let entries = std::fs::read_dir(self.0.path()).unwrap();
+        let mut names: Vec<_> =
+            entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        names.sort();
+        names
     }
 }
 
@@ -105,7 +119,10 @@ fn mistakes_name_their_remedy() {
         (&["convert", "absent.log"][..], "cannot read absent.log"),
         (&["convert", &empty], "holds no frames"),
         (&["convert", "--interface", "can9", &log], "its interfaces are can0"),
-        (&["convert", "--format", "csv", &log], "text, log and json"),
+        (&["convert", "--format", "xls", &log], "text, log, json, csv, asc, blf, mf4 and pcapng"),
+        (&["convert", "--output", "drive.xls", &log], "or give --format"),
+        (&["convert", "--output", "absent/drive.blf", &log], "cannot write absent/drive.blf"),
+        (&["convert", "--format", "log", "--output", "/dev/full", &log], "No space left"),
         (&["convert", "--dbc", &log, &log], "line 1: this is not DBC syntax"),
         (&["convert", "--format", "log", "--dbc", &log, &log], "no room for signals"),
     ] {

@@ -1,9 +1,6 @@
 //! The loop that prints frames as they come.
 
-use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
-
-use nix::poll::{PollFd, PollFlags, PollTimeout};
 
 use super::Buses;
 use crate::base::{Stop, clock};
@@ -15,8 +12,6 @@ use crate::client::{Event, Session};
 const READER_CHECK_PERIOD: Duration = Duration::from_millis(500);
 /// How often the connection is served while the reader of the output is behind.
 const SERVICE_PERIOD_MS: u16 = 50;
-/// After a signal, how long a reader that takes nothing is waited for.
-const LAST_PATIENCE_MS: u16 = 1000;
 
 /// When a dump ends by itself.
 pub(in crate::cli) struct Limit {
@@ -38,8 +33,7 @@ pub(in crate::cli) fn dump(
     }
     let outcome = print(session, &mut buses, &mut printer, limit, stop);
     buses.warn_of_losses();
-    printer.decoder().inspect(|decoder| decoder.warn_of_incomplete());
-    outcome
+    printer.finish(outcome, stop)
 }
 
 fn print(
@@ -55,7 +49,7 @@ fn print(
         while left > 0 && !printer.is_full() {
             match session.next_event() {
                 Some(Event::Frame(received)) => {
-                    printer.queue(Some(received.time), buses.name(received.channel), &received.frame);
+                    printer.queue(Some(received.time), buses.name(received.channel), &received.frame)?;
                     left -= 1;
                 }
                 Some(event) => {
@@ -64,10 +58,7 @@ fn print(
                     {
                         decoder.interrupt(buses.name(*channel));
                     }
-                    if let Err(error) = buses.handle(session, event) {
-                        printer.flush()?;
-                        return Err(error.into());
-                    }
+                    buses.handle(session, event)?;
                 }
                 None => break,
             }
@@ -80,7 +71,8 @@ fn print(
         }
         let wait =
             clock::until(limit.until).map_or(READER_CHECK_PERIOD, |wait| wait.min(READER_CHECK_PERIOD));
-        if left == 0 || wait.is_zero() || stop.is_raised() || left == left_before && reader_has_gone() {
+        if left == 0 || wait.is_zero() || stop.is_raised() || left == left_before && printer.reader_has_gone()
+        {
             return Ok(());
         }
         buses.follow(session, served_at);
@@ -106,11 +98,5 @@ fn write_out(
             return Ok(true);
         }
     }
-    printer.flush_patiently(LAST_PATIENCE_MS)
-}
-
-fn reader_has_gone() -> bool {
-    let stdout = std::io::stdout();
-    let mut watched = [PollFd::new(stdout.as_fd(), PollFlags::empty())];
-    nix::poll::poll(&mut watched, PollTimeout::ZERO).is_ok_and(|troubled| troubled > 0)
+    Ok(false)
 }

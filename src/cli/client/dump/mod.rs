@@ -11,7 +11,7 @@ use crate::can::Filter;
 use crate::can::dbc::{Decoder, Encoding};
 use crate::can::log::Format;
 use crate::cli::Outcome;
-use crate::cli::output::Printer;
+use crate::cli::output::{Destination, Printer};
 use crate::client::Session;
 use buses::BusPattern;
 pub(in crate::cli) use buses::Buses;
@@ -23,15 +23,19 @@ pub(in crate::cli) use live::{Limit, dump};
     subcommand,
     name = "dump",
     example = "{command_name} --format log truck42/can0 123 700:7F0 > drive.log",
+    example = "{command_name} --format pcapng truck42/can0 | wireshark -k -i -",
     example = "{command_name} --dbc j1939.dbc 'truck42/*' trailer7/can0",
     note = "A FILTER is ID, ID:MASK, or ID~MASK for the frames that do not match, all in hex. A frame is printed if it \
             passes any one of them. Only the first bus can be given by its number.",
     note = "It resumes by itself after an outage. Frames that it knows to have missed are reported on standard error."
 )]
 pub(super) struct Dump {
-    /// text, log (as candump -L) or json (default: text)
-    #[argh(option, default = "Format::default()")]
-    format: Format,
+    /// write to this file instead of standard output; one that exists is replaced when the dump ends
+    #[argh(option, arg_name = "FILE")]
+    output: Option<PathBuf>,
+    /// text, log (as candump -L), json, csv, asc, blf, mf4 or pcapng (default: by --output's suffix, or else text)
+    #[argh(option)]
+    format: Option<Format>,
     /// decode signals with this DBC file; repeat it for more
     #[argh(option, arg_name = "FILE")]
     dbc: Vec<PathBuf>,
@@ -78,11 +82,17 @@ impl Dump {
                 Argument::Filter(filter) => filters.push(filter),
             }
         }
+        let inputs = self.dbc.iter().map(PathBuf::as_path).collect();
+        let destination =
+            Destination { path: self.output.as_deref(), format: self.format, inputs, is_repeatable: false };
+        destination.format(!self.dbc.is_empty() || self.j1939)?;
         let decoder = Decoder::for_files(&self.dbc, self.dbc_encoding, self.j1939)?;
-        let printer = Printer::new(self.format, decoder)?;
         let options = context.open_options.filters(&filters).error_frames(self.errors);
         let mut session = Session::new(context.options)?;
         let buses = Buses::open(&mut session, patterns, options)?;
-        dump(&mut session, buses, printer, Limit { frames: self.count, until: None }, &Stop::on_signals()?)
+        // No file is made while a signal still ends the process at once.
+        let stop = Stop::on_signals()?;
+        let printer = Printer::new(destination, decoder)?;
+        dump(&mut session, buses, printer, Limit { frames: self.count, until: None }, &stop)
     }
 }

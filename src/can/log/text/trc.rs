@@ -1,13 +1,15 @@
 //! PEAK's TRC format, versions 1.0 to 3.0.
 
-use super::error::Cause;
-use super::fields::{MILLISECONDS, Words, bus_error, channel, fd_length, hex_byte, micros, number};
-use super::{Entry, Record};
-use crate::can::{Frame, Id, Timestamp};
+use super::clock::MICROS_PER_DAY;
+use super::lines::Line;
+use super::words::{MILLISECONDS, Words, id_by_size, micros, number};
+use crate::can::log::error::Cause;
+use crate::can::log::fields::{Channels, bus_error, fd_frame, fd_length};
+use crate::can::log::source::Entry;
+use crate::can::{Frame, Id};
 
 /// `$STARTTIME` counts days from 30 December 1899.
 const DAYS_BEFORE_1970: f64 = 25_569.0;
-const MICROS_PER_DAY: f64 = 86_400e6;
 /// Version 1.0 has no type column, and gives a status report this id.
 const STATUS_ID: &str = "FFFFFFFF";
 
@@ -25,7 +27,8 @@ const VERSIONS: [(&str, &str); 7] = [
 #[derive(Default)]
 pub(super) struct Trc {
     columns: Option<String>,
-    start: u64,
+    start: i64,
+    channels: Channels,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,7 +57,7 @@ impl Trc {
             "STARTTIME" => {
                 let days = value.replace(',', ".").parse::<f64>();
                 let days = days.map_err(|_| Cause::expected("a number of days", Some(value)))?;
-                self.start = ((days - DAYS_BEFORE_1970) * MICROS_PER_DAY).round() as u64;
+                self.start = ((days - DAYS_BEFORE_1970) * MICROS_PER_DAY as f64).round().max(0.0) as i64;
             }
             _ => {}
         }
@@ -62,21 +65,22 @@ impl Trc {
     }
 
     pub(super) fn claims(&self, line: &str) -> bool {
-        let is_numbered = || Words::new(line).next().is_some_and(|word| word.ends_with(')'));
+        let is_numbered =
+            || Words::new(line).next().is_some_and(|word| word.ends_with(')') && !word.contains([':', '(']));
         line.starts_with(|c: char| c.is_ascii_digit()) && (self.columns.is_some() || is_numbered())
     }
 
-    pub(super) fn parse(&self, line: &str) -> Result<Entry, Cause> {
-        let mut words = Words::new(line);
+    pub(super) fn parse(&mut self, line: &Line) -> Result<Entry, Cause> {
+        let mut words = line.words();
         let has_type = || words.clone().nth(2).and_then(record_type).is_some();
         let columns = self.columns.as_deref().unwrap_or_else(|| VERSIONS[usize::from(has_type())].1);
-        let (mut time, mut interface, mut kind, mut id, mut length) = (None, None, Type::Data, None, None);
+        let (mut time, mut bus, mut kind, mut id, mut length) = (None, None, Type::Data, None, None);
         for column in columns.chars() {
             match column {
                 'O' => {
                     time = Some(words.expect("a time in milliseconds", |word| micros(word, MILLISECONDS))?)
                 }
-                'B' => interface = Some(words.expect("a bus number", channel)?),
+                'B' => bus = Some(words.expect("a bus number", |word| number(word, 10))?),
                 'T' => kind = words.expect("a record type such as Rx or DT", record_type)?,
                 'I' if kind == Type::Error => break,
                 'I' if words.peek() == Some(STATUS_ID) => kind = Type::Event,
@@ -97,8 +101,8 @@ impl Trc {
             (_, Some((id, length))) => frame(kind, id, length, words)?,
             (_, None) => return Err(Cause::Other("$COLUMNS names no id or no length".to_owned())),
         };
-        let time = time.map(|offset| Timestamp::from_micros(self.start.saturating_add(offset)));
-        Ok(Entry::Frame(Record { time, interface, frame }))
+        let time = time.map(|offset| self.start.saturating_add(offset));
+        Ok(Entry::Frame { time, interface: bus.map(|bus| self.channels.name(bus)), frame })
     }
 }
 
@@ -118,9 +122,9 @@ fn record_type(word: &str) -> Option<Type> {
     })
 }
 
-/// A standard id has up to four digits, and an extended one eight.
+/// A standard id has up to four digits, and an extended one eight, unless they have lost their leading zeros.
 fn identifier(words: &mut Words<'_>) -> Result<Id, Cause> {
-    Ok(words.expect("an id in hex", |word| Some(Id::new(number(word, 16)?, word.len() > 4)))??)
+    words.expect("an id in hex", |word| Some(id_by_size(number(word, 16)?, word.len() > 4)))?
 }
 
 fn coded_length(word: &str, kind: Type) -> Option<usize> {
@@ -135,12 +139,10 @@ fn frame(kind: Type, id: Id, length: usize, mut words: Words<'_>) -> Result<Fram
     if words.skip_word("ERROR") {
         return bus_error();
     }
-    let data = words.bytes(length, hex_byte)?;
+    let data = words.bytes(length, 16)?;
     words.remark()?;
     Ok(match kind {
-        Type::Fd { bit_rate_switch, error_passive } => {
-            Frame::fd(id, &data)?.with_bit_rate_switch(bit_rate_switch).with_error_passive(error_passive)
-        }
+        Type::Fd { bit_rate_switch, error_passive } => fd_frame(id, &data, bit_rate_switch, error_passive)?,
         _ => Frame::new(id, &data)?,
     })
 }

@@ -1,0 +1,244 @@
+//! CSV with a row for each frame: SavvyCAN's, python-can's and ours. The header says which columns there are.
+
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use csv_core::ReadRecordResult;
+
+use super::json::Parts;
+use super::lines::Line;
+use super::words::{SECONDS, byte, id_by_size, is_comment, is_zero_padded, micros, number, without_0x};
+use crate::can::Frame;
+use crate::can::log::error::Cause;
+use crate::can::log::fields::{Channels, bus_error};
+use crate::can::log::source::{Entry, Warnings};
+
+const SEPARATORS: [u8; 4] = *b",;\t|";
+/// Room for 64 bytes, each in a cell.
+const MAX_CELLS: usize = 128;
+
+/// A first line that tells Excel the separator.
+pub(super) fn is_separator_hint(line: &str) -> bool {
+    line.len() <= 5 && line.starts_with("sep=")
+}
+
+pub(super) struct Table {
+    cells: Cells,
+    columns: Columns,
+    buses: Channels,
+    /// The last interface, which most rows share.
+    interface: Option<Arc<str>>,
+}
+
+struct Columns {
+    time: usize,
+    id: usize,
+    length: usize,
+    data: Data,
+    bus: Option<usize>,
+    interface: Option<usize>,
+    /// Extended, remote, error, FD, BRS and ESI.
+    flags: [Option<usize>; 6],
+}
+
+#[derive(Clone, Copy)]
+enum Data {
+    /// SavvyCAN's: a cell for each byte from here on. Its times are in microseconds.
+    Cells(usize),
+    /// python-can's.
+    Base64(usize),
+    Hex(usize),
+    /// Our table of signals, which does not hold the frames.
+    Signals,
+}
+
+impl Table {
+    pub(super) fn from_header(line: &str) -> Option<Self> {
+        let has_time = line.as_bytes().windows(4).any(|letters| letters.eq_ignore_ascii_case(b"time"));
+        if line.starts_with(['{', '(']) || !has_time {
+            return None;
+        }
+        let count = |separator: &u8| line.bytes().filter(|byte| byte == separator).count();
+        let separator = SEPARATORS.into_iter().max_by_key(count).filter(|separator| count(separator) >= 3)?;
+        let mut cells = Cells::new(separator);
+        cells.split(line).ok()?;
+        let names: Vec<String> =
+            (0..cells.count).map(|index| cells.get(index).to_lowercase().replace(' ', "")).collect();
+        let find = |known: &[&str]| names.iter().position(|name| known.contains(&name.as_str()));
+        let data = match (find(&["d0", "d1"]), find(&["data"]), find(&["arbitration_id"])) {
+            (Some(first), ..) => Data::Cells(first),
+            (_, Some(data), Some(_)) => Data::Base64(data),
+            (_, Some(data), None) => find(&["fd"]).map(|_| Data::Hex(data))?,
+            (_, None, _) => find(&["signal"]).map(|_| Data::Signals)?,
+        };
+        let columns = Columns {
+            // A table of another program, with the same bytes, may count its time in another unit.
+            time: find(&["timestamp"]).or(find(&["time"]).filter(|_| !matches!(data, Data::Cells(_))))?,
+            id: find(&["id", "arbitration_id"])?,
+            length: find(&["len", "dlc", "length", "value"])?,
+            data,
+            bus: find(&["bus"]),
+            interface: find(&["interface"]),
+            flags: ["extended", "remote", "error", "fd", "brs", "esi"].map(|name| find(&[name])),
+        };
+        Some(Self { cells, columns, buses: Channels::from_zero(), interface: None })
+    }
+
+    pub(super) fn claims(&self, line: &str) -> bool {
+        let separator = char::from(self.cells.separator);
+        let is_blank = line.chars().all(|c| c == separator || matches!(c, '"' | ' '));
+        !is_blank && line.contains(separator) && (line.starts_with(separator) || !is_comment(line))
+    }
+
+    pub(super) fn parse(&mut self, line: &Line, warnings: &mut Warnings) -> Result<Entry, Cause> {
+        self.cells.split(&line.text)?;
+        let frame = self.frame(line.is_unfinished)?;
+        let time = self.time(warnings)?;
+        if let Some(column) = self.columns.bus {
+            self.interface = Some(self.buses.name(self.cells.expect(column, "a bus number", whole)?));
+        } else if let Some(name) = self.columns.interface.map(|column| self.cells.get(column)) {
+            let name = Some(name.strip_prefix('\'').unwrap_or(name)).filter(|name| !name.is_empty());
+            if name != self.interface.as_deref() {
+                self.interface = name.map(Arc::from);
+            }
+        }
+        Ok(Entry::Frame { time, interface: self.interface.clone(), frame })
+    }
+
+    fn time(&self, warnings: &mut Warnings) -> Result<Option<i64>, Cause> {
+        let text = self.cells.get(self.columns.time);
+        if text.contains("E+") {
+            warnings
+                .warn("a spreadsheet has rounded its times; export them as plain numbers to keep the pace");
+        }
+        let time = match self.columns.data {
+            _ if text.is_empty() => return Ok(None),
+            Data::Cells(_) => savvycan_micros(text),
+            Data::Base64(_) => rounded_micros(text),
+            Data::Hex(_) | Data::Signals => micros(text, SECONDS),
+        };
+        time.map(Some).ok_or_else(|| Cause::expected("a time", Some(text)))
+    }
+
+    fn frame(&self, is_unfinished: bool) -> Result<Frame, Cause> {
+        let (cells, columns) = (&self.cells, &self.columns);
+        let mut flags = [false; 6];
+        for (flag, column) in flags.iter_mut().zip(columns.flags) {
+            *flag = column.map_or(Ok(false), |column| cells.expect(column, "true, false, 1 or 0", truth))?;
+        }
+        let [extended, remote, error, fd, brs, esi] = flags;
+        let length = || cells.expect(columns.length, "a length", whole);
+        let data = match columns.data {
+            Data::Signals => {
+                return Err(Cause::Other("this is a table of signals, not of frames".to_owned()));
+            }
+            Data::Base64(_) if error => return bus_error(),
+            Data::Base64(column) => {
+                cells.expect(column, "data in base64", |text| BASE64_STANDARD.decode(text).ok())?
+            }
+            Data::Hex(column) => cells
+                .expect(column, "data in hex", |text| hex::decode(without_0x(text).replace(' ', "")).ok())?,
+            Data::Cells(first) => cells.bytes(first, length()?, is_unfinished)?,
+        };
+        let id = cells.expect(columns.id, "an id in hex", |text| number(without_0x(text), 16))?;
+        let (extended, fd) = (id_by_size(id, extended)?.is_extended(), fd || data.len() > 8);
+        Parts { id, extended, remote, error, fd, brs, esi, length: length()?, data: &data }.frame()
+    }
+}
+
+/// Microseconds, perhaps grouped in thousands or with a spreadsheet's `.00`. With other decimals, seconds.
+fn savvycan_micros(text: &str) -> Option<i64> {
+    let groups: Vec<&str> = text.split([',', '.', ' ', '\'']).collect();
+    match groups[..] {
+        _ if text.contains(['e', 'E']) => micros(text, 0),
+        [whole, "0" | "00"] => micros(whole, 0),
+        [_, _] if text.contains('.') => micros(text, SECONDS),
+        _ if groups[1..].iter().all(|group| group.len() == 3) => micros(&groups.concat(), 0),
+        _ => micros(text, SECONDS),
+    }
+}
+
+/// python-can writes a float's digits, in which 0.3 may be 0.29999999999999993.
+fn rounded_micros(text: &str) -> Option<i64> {
+    let decimals = text.split_once(['.', ',']).filter(|_| !text.contains(['e', 'E']));
+    let is_up = decimals.and_then(|(_, digits)| digits.as_bytes().get(6)).is_some_and(|&digit| digit >= b'5');
+    micros(text, SECONDS)?.checked_add(i64::from(is_up) * if text.starts_with('-') { -1 } else { 1 })
+}
+
+/// A number, which a data frame library may have written back as `8.0`.
+fn whole<T: TryFrom<u64>>(text: &str) -> Option<T> {
+    number(text.strip_suffix(".0").unwrap_or(text), 10)
+}
+
+/// A spreadsheet saves truth values in its own language.
+fn truth(text: &str) -> Option<bool> {
+    let is_among = |words: &str| words.split(' ').any(|word| word.eq_ignore_ascii_case(text));
+    let is_false = text.is_empty() || is_among("0 false 0.0 no falsch faux falso falskt onwaar");
+    (is_false || is_among("1 true 1.0 yes wahr vrai verdadero verdadeiro vero sant waar"))
+        .then_some(!is_false)
+}
+
+/// The cells of one row.
+struct Cells {
+    separator: u8,
+    splitter: Box<csv_core::Reader>,
+    text: Vec<u8>,
+    ends: [usize; MAX_CELLS],
+    count: usize,
+}
+
+impl Cells {
+    fn new(separator: u8) -> Self {
+        let splitter = Box::new(csv_core::ReaderBuilder::new().delimiter(separator).build());
+        Self { separator, splitter, text: Vec::new(), ends: [0; MAX_CELLS], count: 0 }
+    }
+
+    fn split(&mut self, line: &str) -> Result<(), Cause> {
+        let line = line.trim_end_matches(char::from(self.separator));
+        self.text.resize(line.len() + 1, 0);
+        self.splitter.reset();
+        let (_, _, _, count) = self.splitter.read_record(line.as_bytes(), &mut self.text, &mut self.ends);
+        // No more input ends the last cell.
+        let (result, _, _, last) = self.splitter.read_record(&[], &mut [0], &mut self.ends[count..]);
+        self.count = count + last;
+        match result {
+            ReadRecordResult::Record => Ok(()),
+            _ => Err(Cause::Other(format!("a row has at most {MAX_CELLS} cells"))),
+        }
+    }
+
+    /// Empty if the row is shorter. `="007"` is how a number is kept as text for a spreadsheet.
+    fn get(&self, index: usize) -> &str {
+        let Some(&end) = self.ends[..self.count].get(index) else { return "" };
+        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
+        let text = str::from_utf8(&self.text[start..end]).unwrap_or_default().trim_ascii();
+        let quoted = text.strip_prefix('=').unwrap_or(text).strip_prefix('"');
+        quoted.and_then(|text| text.strip_suffix('"')).unwrap_or(text)
+    }
+
+    fn expect<T>(
+        &self,
+        index: usize,
+        expected: &'static str,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<T, Cause> {
+        let text = self.get(index);
+        parse(text).ok_or_else(|| Cause::expected(expected, Some(text).filter(|_| index < self.count)))
+    }
+
+    /// SavvyCAN fills a short frame's row with zeros, so cells beyond `length` do not count.
+    fn bytes(&self, first: usize, length: usize, is_unfinished: bool) -> Result<Vec<u8>, Cause> {
+        let cells = (first..self.count).map(|index| self.get(index)).take(length);
+        let cells = cells.map(|text| text.strip_suffix(".0").unwrap_or(text));
+        let is_last = self.count.saturating_sub(first) == length;
+        if is_unfinished
+            && is_last
+            && cells.clone().any(is_zero_padded)
+            && self.get(self.count - 1).len() == 1
+        {
+            return Err(Cause::expected("a data byte", Some(self.get(self.count - 1))));
+        }
+        cells.map(|text| byte(text, 16).ok_or_else(|| Cause::expected("a data byte", Some(text)))).collect()
+    }
+}
