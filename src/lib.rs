@@ -42,6 +42,8 @@ mod base;
 pub mod can;
 mod cli;
 pub mod client;
+#[cfg(feature = "full")]
+mod console;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;

@@ -18,6 +18,8 @@ mod frame;
 pub(crate) mod isotp;
 pub mod j1939;
 pub mod log;
+#[cfg(feature = "full")]
+pub(crate) mod monitor;
 mod notation;
 pub(crate) mod recording;
 pub(crate) mod socket;

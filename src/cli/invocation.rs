@@ -7,7 +7,7 @@ use std::path::Path;
 pub(super) const UPSTREAM_NAMES: [(&str, &str); 4] =
     [("can-hub", "hub"), ("can-hub-agent", "agent"), ("can-hub-client", "client"), ("can-hub-cli", "admin")];
 
-/// The options of `client` and `admin`, which are good after their commands too. So no command may have one of
+/// The options of `client`, `admin` and `console`, which are good after their commands too. So no command may have one of
 /// the same name.
 const CLIENT_FLAGS: [Flag; 7] = [
     option("--connect"),
@@ -19,6 +19,7 @@ const CLIENT_FLAGS: [Flag; 7] = [
     switch("--show-identity"),
 ];
 const ADMIN_FLAGS: [Flag; 2] = [option("--connect"), switch("--json")];
+const CONSOLE_FLAGS: [Flag; 1] = [option("--state-dir")];
 
 struct Flag {
     name: &'static str,
@@ -71,6 +72,7 @@ pub(super) fn normalise(arguments: impl IntoIterator<Item = OsString>) -> Result
     let anywhere: &[Flag] = match words.first().map(String::as_str) {
         Some("client") => &CLIENT_FLAGS,
         Some("admin") => &ADMIN_FLAGS,
+        Some("console") => &CONSOLE_FLAGS,
         _ => &[],
     };
     let taken = take(&mut words, anywhere);

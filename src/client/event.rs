@@ -9,6 +9,11 @@ use crate::can::{Frame, Timestamp};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChannelId(pub(super) u64);
 
+#[cfg(all(test, feature = "full"))]
+impl ChannelId {
+ pub(crate) const EXAMPLE: Self = Self(1);
+}
+
 /// A bus that an agent offers.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]

@@ -76,6 +76,13 @@ pub struct BusPattern {
     interface: String,
 }
 
+impl BusPattern {
+    /// Whether `bus` is one of those that it stands for.
+    pub fn matches(&self, bus: &BusName) -> bool {
+        [WILDCARD, bus.agent()].contains(&&*self.agent) && [WILDCARD, bus.interface()].contains(&&*self.interface)
+    }
+}
+
 impl From<BusName> for BusPattern {
     fn from(name: BusName) -> Self {
         Self { agent: name.agent().to_owned(), interface: name.interface().to_owned() }

@@ -1,6 +1,5 @@
 //! `canhub client watch`.
 
-mod table;
 mod terminal;
 mod view;
 
@@ -18,8 +17,8 @@ use crate::base::clock;
 use crate::can::Filter;
 use crate::can::dbc::{Decoder, Encoding};
 use crate::cli::Outcome;
+use crate::can::monitor::Table;
 use crate::client::{BusRef, ChannelId, Event, Received, Session};
-use table::Table;
 use terminal::{Key, Terminal};
 use view::View;
 

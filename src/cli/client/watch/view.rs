@@ -8,7 +8,7 @@ use ratatui::layout::{Constraint, Layout};
 use ratatui::style::Stylize;
 use ratatui::text::{Line, Span, Text};
 
-use super::table::{Row, Table};
+use crate::can::monitor::{Row, Table};
 use crate::base::Printable;
 use crate::can::Kind;
 use crate::can::dbc::{Database, Decoded};

@@ -1,4 +1,4 @@
-//! What `watch` knows about a bus: the last frame of each id, and the traffic as a whole.
+//! What a live view knows about a bus: the last frame of each id, and the traffic as a whole.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -17,7 +17,7 @@ const LOAD_WINDOW: Duration = Duration::from_secs(1);
 const PERIOD_GAPS: u64 = 8;
 
 #[derive(Clone)]
-pub(super) struct Table {
+pub(crate) struct Table {
     /// By identifier word, so that remote and error frames have rows of their own.
     rows: BTreeMap<u32, Row>,
     /// Frames whose id found no room.
@@ -29,7 +29,7 @@ pub(super) struct Table {
 }
 
 #[derive(Clone)]
-pub(super) struct Row {
+pub(crate) struct Row {
     pub frame: Frame,
     pub count: u64,
     pub period_micros: Option<f64>,
@@ -42,7 +42,7 @@ pub(super) struct Row {
 
 /// Traffic in a second. The bits are those of the frames and the gaps between them, without stuffing.
 #[derive(Default, Clone, Copy)]
-pub(super) struct Load {
+pub(crate) struct Load {
     pub frames: f64,
     pub bits: f64,
     /// Those of `bits` that went at CAN FD's faster rate.
@@ -50,7 +50,7 @@ pub(super) struct Load {
 }
 
 impl Table {
-    pub(super) fn new(now: Instant) -> Self {
+    pub(crate) fn new(now: Instant) -> Self {
         Self {
             rows: BTreeMap::new(),
             unlisted: 0,
@@ -60,11 +60,11 @@ impl Table {
         }
     }
 
-    pub(super) fn rows(&self) -> impl ExactSizeIterator<Item = &Row> {
+    pub(crate) fn rows(&self) -> impl ExactSizeIterator<Item = &Row> {
         self.rows.values()
     }
 
-    pub(super) fn record(&mut self, frame: Frame, stamp: Timestamp, now: Instant) {
+    pub(crate) fn record(&mut self, frame: Frame, stamp: Timestamp, now: Instant) {
         self.window.add(&frame);
         let has_room = self.rows.len() < MAX_ROWS;
         match self.rows.get_mut(&frame.word()) {
@@ -86,7 +86,7 @@ impl Table {
     }
 
     /// Keeps a message under the row of its last frame.
-    pub(super) fn record_transfer(&mut self, last: &Frame, header: Header, data: &[u8]) {
+    pub(crate) fn record_transfer(&mut self, last: &Frame, header: Header, data: &[u8]) {
         let Some(Row { transfers, .. }) = self.rows.get_mut(&last.word()) else { return };
         match transfers.iter_mut().find(|(known, _)| *known == header) {
             Some((_, kept)) => data.clone_into(kept),
@@ -96,7 +96,7 @@ impl Table {
     }
 
     /// Brings `load` up to date.
-    pub(super) fn advance(&mut self, now: Instant) {
+    pub(crate) fn advance(&mut self, now: Instant) {
         let elapsed = now.duration_since(self.window_start);
         if elapsed >= LOAD_WINDOW {
             let Load { frames, bits, fast_bits } = std::mem::take(&mut self.window);
@@ -121,12 +121,12 @@ impl Row {
         (self.frame, self.stamp, self.seen, self.count) = (frame, stamp, now, self.count + 1);
     }
 
-    pub(super) fn has_changed(&self, index: usize, now: Instant) -> bool {
+    pub(crate) fn has_changed(&self, index: usize, now: Instant) -> bool {
         self.changed[index].is_some_and(|changed| now.duration_since(changed) < HIGHLIGHT)
     }
 
     /// Whether the id has missed a few of its turns.
-    pub(super) fn is_silent(&self, now: Instant) -> bool {
+    pub(crate) fn is_silent(&self, now: Instant) -> bool {
         let silence = now.duration_since(self.seen);
         silence > 2 * HIGHLIGHT && silence.as_micros() as f64 > 3.0 * self.period_micros.unwrap_or(0.0)
     }
@@ -148,7 +148,7 @@ impl Load {
     }
 
     /// The share of the time that the bus is busy.
-    pub(super) fn percent(&self, bitrate: u32, data_bitrate: u32) -> f64 {
+    pub(crate) fn percent(&self, bitrate: u32, data_bitrate: u32) -> f64 {
         100.0 * ((self.bits - self.fast_bits) / f64::from(bitrate) + self.fast_bits / f64::from(data_bitrate))
     }
 }
