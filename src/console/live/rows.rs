@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::trace::describe_frame;
 use crate::can::dbc::Decoded;
 use crate::can::j1939::Header;
-use crate::can::monitor::{Row, Table};
+use crate::can::monitor::{Load, Row, Table};
 use crate::client::Received;
 use crate::console::signals::{is_silence, key};
 
@@ -109,7 +109,10 @@ impl Rows {
                 self.told.insert(word, told);
             }
         }
-        json!({"restart": std::mem::take(&mut self.is_new), "rows": rows, "unlisted": self.table.unlisted})
+        self.table.advance(now);
+        let Load { frames, bits, fast_bits } = self.table.load;
+        let traffic = json!({"frames": frames, "bits": bits, "fast_bits": fast_bits});
+        json!({"restart": std::mem::take(&mut self.is_new), "rows": rows, "unlisted": self.table.unlisted, "traffic": traffic})
     }
 }
 

@@ -29,6 +29,7 @@ export async function request(method, path, { params = {}, body, token, signal }
     const response = await fetch(path + query(params), {
       method,
       signal,
+      keepalive: method === "DELETE",
       // Browsers log every refusal as an error of the page, and most of ours are ordinary answers.
       headers: { Prefer: "status=200", ...(token && { Authorization: `Bearer ${token}` }) },
       body: body instanceof Blob ? body : JSON.stringify(body),

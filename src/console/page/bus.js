@@ -5,7 +5,7 @@ import { poll } from "./api.js";
 import { dbcButton } from "./dbc.js";
 import { button, debounce, el, fill, select, setText, tell } from "./dom.js";
 import { askDownload } from "./download.js";
-import { state, strip } from "./facts.js";
+import { measured, state, strip } from "./facts.js";
 import { counted } from "./format.js";
 import { Frames } from "./frames.js";
 import { Live } from "./live.js";
@@ -27,6 +27,8 @@ const RECORDING_POLL_MS = 60_000;
 
 class BusPage {
   #lost = 0;
+  /** Of the bus, while every frame of it is being read. */
+  #traffic;
   #state = el("span.data");
   #facts = el("dl.facts.data", {}, strip({}, null));
   #feed = el("span.state", { id: "feed", role: "status" });
@@ -55,8 +57,16 @@ class BusPage {
     this.panes = { table: new Frames(this.selection), trace: new Trace(), plot: new Picker(this.selection) };
     const panes = Object.values(this.panes).map(({ element }) => element);
     this.watch = el("section", { id: "watch" }, this.#toolbar(signal), this.#problem, panes);
-    const sender = session.role !== "view" && new Sender(this.name, signal).element;
-    fill(main, this.#heading(signal), this.#offline, this.#losses, this.plot.element, this.watch, sender);
+    const sender = session.role !== "view" && new Sender(this.name, signal);
+    fill(
+      main,
+      this.#heading(sender, signal),
+      this.#offline,
+      this.#losses,
+      this.plot.element,
+      this.watch,
+      sender.element,
+    );
     document.title = `${this.name} · canhub`;
 
     const handlers = { onUpdate: (update) => this.#take(update), onSilence: (why) => this.#fallSilent(why) };
@@ -67,7 +77,7 @@ class BusPage {
     this.#loadSignals();
   }
 
-  #heading(signal) {
+  #heading(sender, signal) {
     const { name, session } = this;
     this.dbc = dbcButton((dbc) => {
       this.#change({ dbc });
@@ -81,7 +91,7 @@ class BusPage {
       el("span.faint", {}, "›"),
       el("span", {}, name),
     );
-    const actions = el("div.actions", {}, this.dbc, this.#download, settings);
+    const actions = el("div.actions", {}, this.dbc, this.#download, settings, sender.armButton);
     return el(
       "section",
       { id: "bus" },
@@ -122,7 +132,10 @@ class BusPage {
       wasListed = true;
       const { recorded, viewport } = this.plot;
       fill(this.#state, state(bus));
-      fill(this.#facts, strip(bus, recorded && { ...recorded, until: Math.max(recorded.until, viewport.now) }));
+      fill(
+        this.#facts,
+        strip(measured(bus, this.#traffic), recorded && { ...recorded, until: Math.max(recorded.until, viewport.now) }),
+      );
     };
     const onError = ({ status }) => {
       wasListed = false;
@@ -176,6 +189,7 @@ class BusPage {
   #take(update) {
     this.#showFeed(update.state, update.reason);
     tell(this.#problem, update.problem);
+    this.#traffic = update.state === "live" && !this.view.filter.trim() && !this.view.every_ms && update.table?.traffic;
     if (update.table) this.panes.table.show(update.table);
     if (update.trace) this.panes.trace.show(update.trace);
     this.plot.take(update);
@@ -184,6 +198,7 @@ class BusPage {
   }
 
   #fallSilent(why) {
+    this.#traffic = undefined;
     this.#showFeed("offline", why);
     this.plot.interrupt();
   }

@@ -82,7 +82,7 @@ class Painter {
   }
 
   timeAxis() {
-    const most = Math.max(2, (this.right - MARGIN.left) / 105);
+    const most = Math.max(2, (this.right - MARGIN.left) / 90);
     for (const { at, label } of timeTicks(this.scene.since, this.scene.until, most)) {
       const x = Math.round(this.toX(at));
       this.box("line", 0.6, x, 0, 1, this.bottom + 4);
@@ -111,7 +111,8 @@ class Painter {
     if (!runs.length) return;
     const [low, high] = rangeOf(runs);
     const toY = (value) => bottom - ((value - low) / (high - low)) * (bottom - top);
-    for (const { at, label } of valueTicks(low, high, Math.max(2, (bottom - top) / 20))) {
+    const isWhole = runs.every((run) => run.every(({ last }) => Number.isInteger(last)));
+    for (const { at, label } of valueTicks(low, high, Math.max(2, (bottom - top) / 18), isWhole)) {
       this.box("line", 0.6, MARGIN.left, Math.round(toY(at)), this.right - MARGIN.left, 1);
       this.label(label, "right", MARGIN.left - 8, toY(at));
     }

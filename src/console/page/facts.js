@@ -23,10 +23,17 @@ export const state = (bus) => el(`span.state.${TONES.get(bus.state) ?? "bad"}`, 
 export const bitrates = (bus) => bitrate(bus.bitrate) + (bus.data_bitrate ? ` / ${bitrate(bus.data_bitrate)}` : "");
 
 /** @type {(bus: Bus) => HTMLElement} */
-export function load({ load_percent: share }) {
+export function load({ load_percent: share, is_measured }) {
   const bar = el(share > BUSY_PERCENT ? "i.warn" : "i");
   bar.style.width = `${Math.min(100, share ?? 0)}%`;
-  return el("span.load", {}, share != null && el("span.meter", {}, bar), percent(share));
+  const isEstimate = share > 0 && !is_measured;
+  const title = isEstimate && "Estimated from the frame rate, as if each frame had a standard id and 8 bytes";
+  return el(
+    "span.load",
+    { title },
+    share != null && el("span.meter", {}, bar),
+    (isEstimate ? "≈" : "") + percent(share),
+  );
 }
 
 /** @type {(bus: Bus) => HTMLElement} */
@@ -45,6 +52,19 @@ export function uplink({ link }) {
     link.bytes_per_second != null && `${bytes(Math.round(link.bytes_per_second))}/s`,
   ];
   return parts.filter(Boolean).join(" · ");
+}
+
+/**
+ * The bus, with its load worked out from the frames themselves.
+ * @param {Bus} bus
+ * @param {{ frames: number, bits: number, fast_bits: number } | false | undefined} traffic in a second
+ * @returns {Bus}
+ */
+export function measured(bus, traffic) {
+  if (!traffic?.frames) return bus;
+  const seconds =
+    (traffic.bits - traffic.fast_bits) / bus.bitrate + traffic.fast_bits / (bus.data_bitrate ?? bus.bitrate);
+  return { ...bus, frames_per_second: traffic.frames, load_percent: bus.bitrate && 100 * seconds, is_measured: true };
 }
 
 /**

@@ -17,7 +17,8 @@ const known = (format) => (number) => (number == null || Number.isNaN(number) ? 
  * @param {string[]} units each a thousand times the one before
  * @returns {(number: number) => string}
  */
-const scaled = (units) => (number) => {
+const scaled = (units) => (exact) => {
+  const number = Number(exact.toPrecision(3));
   const step = Math.max(0, Math.min(units.length - 1, Math.floor(Math.log10(number) / 3)));
   return `${rounded(number / 1000 ** step, 3)} ${units[step]}`;
 };

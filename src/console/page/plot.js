@@ -3,7 +3,7 @@
 import { remember } from "./address.js";
 import { ask } from "./dialog.js";
 import { button, debounce, el, field, fill, setText } from "./dom.js";
-import { draw, MARGIN } from "./draw.js";
+import { draw } from "./draw.js";
 import { clock, day, duration, moment, reading } from "./format.js";
 import { History } from "./history.js";
 import { Series } from "./series.js";
@@ -117,7 +117,6 @@ export class Plot {
   /** @param {{ now: number, state: string, lost: number, series: Record<string, any>[] }} update */
   take({ now, state, lost, series }) {
     this.viewport.now = now;
-    if (state === "offline") this.interrupt();
     if (this.#outage) this.#outage.until = now;
     if (state === "live" || state === "idle") this.#outage = undefined;
     if (lost) this.#mark("loss");
@@ -129,6 +128,7 @@ export class Plot {
       // A little overlap with the history leaves no seam between the two.
       if (state === "live" && lane.wholeSince === Infinity && (points.length || latest.silent)) lane.wholeSince = now;
     }
+    if (state === "offline") this.interrupt();
     this.redraw();
   }
 
@@ -189,7 +189,7 @@ export class Plot {
     const past = Number.isNaN(value) ? reading(value) : `${reading(value)} ${lane.latest.unit ?? ""}`.trim();
     setText(lane.value, isPresent ? (lane.latest.text ?? reading(null)) : past);
     lane.legend.classList.toggle("silent", isPresent && lane.latest.silent);
-    Object.assign(lane.legend.style, { top: `${index * laneHeight}px`, left: `${MARGIN.left}px` });
+    lane.legend.style.top = `${index * laneHeight}px`;
     lane.legend.firstChild.style.background = `var(--${colour})`;
     return { pieces, colour, atCursor: cursor === undefined ? NaN : value };
   }

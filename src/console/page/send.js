@@ -18,7 +18,9 @@ export class Sender {
     spellcheck: "false",
   });
   #go = el("button.button.danger", { id: "send", type: "submit" }, "Send");
-  #arm = button("", () => (this.#isArmed ? this.#disarm() : this.#askToArm()), { id: "arm" });
+  #close = button("", () => (this.#isArmed ? this.#disarm() : this.#clear()), { id: "disarm" });
+  /** It stands with the other actions on the bus. */
+  armButton = button("Send…", () => (this.#isArmed ? this.#frame.focus() : this.#askToArm()), { id: "arm" });
   #word = el("span.faint.grow");
   #outcomes = el("ol", { id: "outcomes", "aria-live": "polite" });
 
@@ -28,7 +30,7 @@ export class Sender {
    */
   constructor(bus, signal) {
     this.bus = bus;
-    const controls = [el("h2.title", {}, "Send"), this.#word, this.#frame, this.#go, this.#arm];
+    const controls = [el("h2.title", {}, "Send"), this.#word, this.#frame, this.#go, this.#close];
     const form = el("form.bar", { onsubmit: (event) => this.#send(event) }, controls);
     this.element = el("section", { id: "sender" }, form, this.#outcomes);
     const ticker = setInterval(() => this.#show(), 1000);
@@ -36,6 +38,8 @@ export class Sender {
       clearInterval(ticker);
       if (this.#isArmed) this.#disarm();
     });
+    // A reload or a closed tab disarms it too.
+    addEventListener("pagehide", () => this.#isArmed && this.#disarm(), { signal });
     this.#show();
   }
 
@@ -53,8 +57,14 @@ export class Sender {
     const countdown = `${Math.floor(left / 60)}:${`${left % 60}`.padStart(2, "0")}`;
     this.element.classList.toggle("armed", this.#isArmed);
     this.#frame.hidden = this.#go.hidden = !this.#isArmed;
-    setText(this.#arm, this.#isArmed ? "Disarm" : "Arm this bus…");
-    setText(this.#word, this.#isArmed ? `Armed for ${countdown}` : "Nothing can be sent until the bus is armed.");
+    this.element.hidden = !this.#isArmed && !this.#outcomes.children.length;
+    setText(this.#close, this.#isArmed ? "Disarm" : "Close");
+    setText(this.#word, this.#isArmed ? `Armed for ${countdown}` : "Disarmed");
+  }
+
+  #clear() {
+    fill(this.#outcomes);
+    this.#show();
   }
 
   #askToArm() {

@@ -23,11 +23,13 @@ function multiples(low, high, step) {
  * @param {number} low
  * @param {number} high
  * @param {number} most
+ * @param {boolean} isWhole whether the signal has only whole values
  * @returns {Tick[]}
  */
-export function valueTicks(low, high, most) {
+export function valueTicks(low, high, most, isWhole) {
   const label = (at) => (Math.abs(at) < 1e7 ? reading(at) : at.toExponential(2));
-  return multiples(low, high, roundStep((high - low) / most)).map((at) => ({ at, label: label(at) }));
+  const step = roundStep(Math.max((high - low) / most, isWhole ? 1 : 0));
+  return multiples(low, high, step).map((at) => ({ at, label: label(at) }));
 }
 
 /**
