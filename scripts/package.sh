@@ -34,8 +34,9 @@ install -D -m 644 -t "$root/lib/systemd/system" "$parts"/systemd/*.service
 for unit in "$root"/lib/systemd/system/*.service; do
   install -D -m 644 "$parts/systemd/common.conf" "$unit.d/10-common.conf"
 done
-# The small build has no gateway.
+# The small build has no gateway and no console.
 "$binary" gateway --help &>/dev/null || rm -r "$root"/lib/systemd/system/canhub-gateway.* "$root/etc/canhub/gateway.toml"
+"$binary" console --help &>/dev/null || rm -r "$root"/lib/systemd/system/canhub-console.* "$root/etc/canhub/console.conf"
 install -D -m 644 LICENSE "$root/usr/share/doc/canhub/copyright"
 install -m 644 -t "$root/usr/share/doc/canhub" doc/*.*
 

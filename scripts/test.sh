@@ -11,9 +11,9 @@ need_python
 
 cargo test --locked
 if command -v chromium >/dev/null; then
-  cargo test --locked --test suite -- --ignored shipping::page
+  cargo test --locked --test suite -- --ignored --test-threads 1 shipping::page console::page
 else
-  echo "The status page's tests stay ignored, because there is no chromium on the PATH." >&2
+  echo "The tests of the status page and the console stay ignored, because there is no chromium on the PATH." >&2
 fi
 if [[ -n ${CANHUB_CORPUS:-} ]]; then
   cargo test --locked --test suite -- --ignored corpus

@@ -12,7 +12,9 @@ use super::{Outcome, print};
 use crate::base::{Stop, ThreadGroup, service};
 use crate::can::dbc::{Encoding, LoadOptions};
 use crate::client::{Endpoint, Fingerprint, Options};
-use crate::console::{self, Audit, AuditEntry, Certificate, Databases, DbcFile, Exposure, Role, Settings, UserFile};
+use crate::console::{
+    self, Audit, AuditEntry, Certificate, Databases, DbcFile, Exposure, Role, Settings, UserFile,
+};
 use crate::net::places;
 
 /// Serve a console to browsers: watch, plot and send, and on the hub's own socket administer.
@@ -35,7 +37,12 @@ pub(super) struct Console {
     #[argh(option, arg_name = "FP")]
     hub_fingerprint: Option<Fingerprint>,
     /// serve on [IP:]PORT; a bare port is on loopback (default: 7280)
-    #[argh(option, arg_name = "ADDR", default = "([127, 0, 0, 1], 7280).into()", from_str_fn(listen_address))]
+    #[argh(
+        option,
+        arg_name = "ADDR",
+        default = "([127, 0, 0, 1], 7280).into()",
+        from_str_fn(listen_address)
+    )]
     listen: SocketAddr,
     /// serve https:// with this PEM certificate chain, under the names in it
     #[argh(option, arg_name = "FILE")]
@@ -64,9 +71,13 @@ pub(super) struct Console {
 
 fn proxy_name(text: &str) -> Result<String, String> {
     let name = text.strip_prefix("https://").unwrap_or(text).trim_end_matches('/');
-    match !name.is_empty() && name.chars().all(|letter| letter.is_ascii_alphanumeric() || ".-:[]".contains(letter)) {
+    match !name.is_empty()
+        && name.chars().all(|letter| letter.is_ascii_alphanumeric() || ".-:[]".contains(letter))
+    {
         true => Ok(name.to_owned()),
-        false => Err("give the name that browsers open, as in can.example.com or can.example.com:8443".to_owned()),
+        false => {
+            Err("give the name that browsers open, as in can.example.com or can.example.com:8443".to_owned())
+        }
     }
 }
 
@@ -87,7 +98,10 @@ impl Console {
         let dbc_options = LoadOptions::new().encoding(self.dbc_encoding).j1939(self.j1939);
         let settings = Settings {
             hub: Endpoint::given_or_from_environment(self.connect.as_slice())?.pop(),
-            client: self.hub_fingerprint.into_iter().fold(Options::new().state_dir(&state_dir), Options::hub_fingerprint),
+            client: self
+                .hub_fingerprint
+                .into_iter()
+                .fold(Options::new().state_dir(&state_dir), Options::hub_fingerprint),
             state_dir,
             listen: self.listen,
             exposure: Exposure { certificate, proxy: self.behind_proxy },
@@ -160,7 +174,9 @@ impl Users {
         let line = Audit::open(&folder)?.around(&entry, || -> Result<String, Box<dyn Error>> {
             Ok(match command {
                 UserCommand::Add(AddUser { name, role }) => file.add(&name, role)?,
-                UserCommand::Delete(DeleteUser { name }) => file.delete(&name).map(|()| format!("deleted {name}"))?,
+                UserCommand::Delete(DeleteUser { name }) => {
+                    file.delete(&name).map(|()| format!("deleted {name}"))?
+                }
             })
         })?;
         print(&line)

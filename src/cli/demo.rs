@@ -57,8 +57,7 @@ impl Demo {
         let threading =
             Threading { connection_threads: 0, router_cpu: RouterCpu::Unpinned, busy_poll: false };
         let store = Store::open(state.path())?;
-        let hub =
-            Hub::start(Parts { settings, threading, store, identity, listeners }, &threads)?;
+        let hub = Hub::start(Parts { settings, threading, store, identity, listeners }, &threads)?;
 
         let plan = DialPlan::new(std::slice::from_ref(&url), Some(state.path()), "agent", Some(fingerprint))?;
         let (name, interfaces) = (AGENT.to_owned(), vec![BUS.to_owned()]);
@@ -80,7 +79,8 @@ impl Demo {
 
         let outcome = match self.console {
             true => self.serve_console(socket, state.path(), &stop),
-            false => self.watch(Options::new().url(url).state_dir(state.path()).hub_fingerprint(fingerprint), &stop),
+            false => self
+                .watch(Options::new().url(url).state_dir(state.path()).hub_fingerprint(fingerprint), &stop),
         };
         stop.raise();
         let _ = agent.join();
@@ -120,7 +120,8 @@ impl Demo {
 
     #[cfg(not(feature = "full"))]
     fn serve_console(&self, _: Endpoint, _: &Path, _: &Stop) -> Outcome {
-        Err("this is the small build, which has no console; leave out --console, or use the full build".into())
+        Err("this is the small build, which has no console; leave out --console, or use the full build"
+            .into())
     }
 
     fn watch(&self, options: Options, stop: &Stop) -> Outcome {
@@ -136,8 +137,7 @@ impl Demo {
             Destination::default(),
             Some(Decoder::new(Database::parse("vehicle.dbc", VEHICLE_DBC)?)),
         )?;
-        let limit =
-            Limit { frames: None, until: self.duration().map(|duration| clock::now() + duration) };
+        let limit = Limit { frames: None, until: self.duration().map(|duration| clock::now() + duration) };
         let buses = Buses::one(&session, channel);
         dump(&mut session, buses, printer, limit, stop)
     }

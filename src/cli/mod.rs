@@ -64,8 +64,8 @@ enum Command {
     Agent(agent::Agent),
     Client(client::Client),
     Admin(admin::Admin),
-#[cfg(feature = "full")]
-Console(console::Console),
+    #[cfg(feature = "full")]
+    Console(console::Console),
     Convert(convert::Convert),
     #[cfg(feature = "full")]
     Gateway(gateway::Gateway),
@@ -116,8 +116,8 @@ fn execute(arguments: Arguments) -> Outcome {
         Command::Agent(command) => command.run(),
         Command::Client(command) => command.run(),
         Command::Admin(command) => command.run(),
-#[cfg(feature = "full")]
-Command::Console(command) => command.run(),
+        #[cfg(feature = "full")]
+        Command::Console(command) => command.run(),
         Command::Convert(command) => command.run(),
         #[cfg(feature = "full")]
         Command::Gateway(command) => command.run(),

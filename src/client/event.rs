@@ -11,7 +11,7 @@ pub struct ChannelId(pub(super) u64);
 
 #[cfg(all(test, feature = "full"))]
 impl ChannelId {
- pub(crate) const EXAMPLE: Self = Self(1);
+    pub(crate) const EXAMPLE: Self = Self(1);
 }
 
 /// A bus that an agent offers.

@@ -16,7 +16,9 @@ const FILE_NAME: &str = "console-audit.log";
 const RECENT_BYTES: u64 = 256 << 10;
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot use the audit log {0}: {1}; no change is made without it, so check the disk and the permissions")]
+#[error(
+    "cannot use the audit log {0}: {1}; no change is made without it, so check the disk and the permissions"
+)]
 pub(crate) struct AuditError(PathBuf, io::Error);
 
 /// One thing that somebody does.
@@ -58,7 +60,8 @@ impl Audit {
         let line = json!({
             "time": time, "id": id, "user": user, "from": from, "action": action, "details": details, "outcome": outcome,
         });
-        let write = |mut file: File| file.write_all(format!("{line}\n").as_bytes()).and_then(|()| file.sync_data());
+        let write =
+            |mut file: File| file.write_all(format!("{line}\n").as_bytes()).and_then(|()| file.sync_data());
         self.file().and_then(write).map_err(|error| self.error(error))
     }
 
@@ -90,7 +93,9 @@ impl Audit {
         }
         let lines = bytes.rsplit(|&byte| byte == b'\n').filter_map(|line| serde_json::from_slice(line).ok());
         let mut seen = HashSet::new();
-        Ok(lines.filter(|line: &Value| line["id"].as_str().is_some_and(|id| seen.insert(id.to_owned()))).collect())
+        Ok(lines
+            .filter(|line: &Value| line["id"].as_str().is_some_and(|id| seen.insert(id.to_owned())))
+            .collect())
     }
 }
 
@@ -105,7 +110,8 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let audit = Audit::open(folder.path()).unwrap();
         let entry = Entry { user: "ann", from: None, action: "send", details: &Value::Null };
-        let outcomes = || audit.recent().unwrap().iter().map(|line| line["outcome"].clone()).collect::<Vec<_>>();
+        let outcomes =
+            || audit.recent().unwrap().iter().map(|line| line["outcome"].clone()).collect::<Vec<_>>();
         assert_eq!(audit.around(&entry, || Ok::<_, Box<dyn Error>>(outcomes())).unwrap(), ["begun"]);
         audit.around(&entry, || Err::<(), Box<dyn Error>>("no echo".into())).unwrap_err();
         assert_eq!(outcomes(), ["failed: no echo", "done"]);

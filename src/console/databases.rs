@@ -27,9 +27,9 @@ pub(crate) struct DbcFile {
 }
 
 impl From<PathBuf> for DbcFile {
- fn from(path: PathBuf) -> Self {
- Self { buses: None, path }
-}
+    fn from(path: PathBuf) -> Self {
+        Self { buses: None, path }
+    }
 }
 
 impl FromStr for DbcFile {
@@ -38,9 +38,10 @@ impl FromStr for DbcFile {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         match text.split_once('=').filter(|_| !PathBuf::from(text).exists()) {
             None => Ok(PathBuf::from(text).into()),
-            Some((buses, path)) => {
-                Ok(Self { buses: Some(buses.parse::<BusPattern>().map_err(|error| error.to_string())?), path: path.into() })
-            }
+            Some((buses, path)) => Ok(Self {
+                buses: Some(buses.parse::<BusPattern>().map_err(|error| error.to_string())?),
+                path: path.into(),
+            }),
         }
     }
 }
@@ -95,7 +96,8 @@ impl Databases {
         if let Some(described) = self.given.get(&paths) {
             return Ok(described);
         }
-        let files = paths.iter().filter_map(|path| Some(path.file_name()?.to_string_lossy().into())).collect();
+        let files =
+            paths.iter().filter_map(|path| Some(path.file_name()?.to_string_lossy().into())).collect();
         let described = Described { files, database: self.options.load(&paths)?.into() };
         self.given.insert(paths, described.clone(), MAX_COMBINATIONS);
         Ok(described)
@@ -107,7 +109,8 @@ impl Databases {
             let advice = "the console no longer has the DBC file of this link; drop it on the page again";
             return self.dropped.get(&key.to_owned()).ok_or_else(|| Refusal::new(Status::NotFound, advice));
         }
-        let files = self.files.iter().filter(|file| file.buses.as_ref().is_none_or(|buses| buses.matches(bus)));
+        let files =
+            self.files.iter().filter(|file| file.buses.as_ref().is_none_or(|buses| buses.matches(bus)));
         let paths = files.map(|file| file.path.clone()).collect();
         self.combine(paths).map_err(|error| Refusal::new(Status::InternalError, error))
     }
@@ -118,7 +121,11 @@ impl Databases {
         let database = Arc::new(self.options.parse(name, bytes)?);
         let key = hex::encode(&ring::digest::digest(&ring::digest::SHA256, bytes).as_ref()[..12]);
         let messages = database.messages().len();
-        self.dropped.insert(key.clone(), Described { files: vec![name.to_owned()], database }, MAX_DROPPED_FILES);
+        self.dropped.insert(
+            key.clone(),
+            Described { files: vec![name.to_owned()], database },
+            MAX_DROPPED_FILES,
+        );
         Ok((key, messages))
     }
 }
@@ -137,12 +144,16 @@ mod tests {
         let files = vec![file("", "all=1.dbc", 1), file("truck/*=", "truck.dbc", 2)];
         let databases = Databases::load(LoadOptions::new(), files).unwrap();
         let files = |bus: &str| databases.describe(&bus.parse().unwrap(), None).unwrap().files;
-        assert_eq!([files("truck/can1"), files("van/can0")], [&["all=1.dbc", "truck.dbc"][..], &["all=1.dbc"]]);
+        assert_eq!(
+            [files("truck/can1"), files("van/can0")],
+            [&["all=1.dbc", "truck.dbc"][..], &["all=1.dbc"]]
+        );
     }
 
     #[test]
     fn only_the_last_few_dropped_files_are_kept() {
-        let (databases, bus) = (Databases::load(LoadOptions::new(), Vec::new()).unwrap(), "a/b".parse().unwrap());
+        let (databases, bus) =
+            (Databases::load(LoadOptions::new(), Vec::new()).unwrap(), "a/b".parse().unwrap());
         let add = |id| databases.add_dropped("x.dbc", format!("BO_ {id} M: 8 X\n").as_bytes()).unwrap().0;
         let keys: Vec<String> = (0..10).map(add).collect();
         assert_eq!(keys.iter().position(|key| databases.describe(&bus, Some(key)).is_ok()), Some(2));

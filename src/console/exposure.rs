@@ -39,7 +39,10 @@ impl Certificate {
         let parsed = chain.first().and_then(|own| X509::from_der(own).ok());
         let tls = pem::server_config(chain, key)?;
         let names = parsed.and_then(|parsed| parsed.subject_alt_names()).ok_or_else(|| {
-            format!("{} names no host, so browsers would refuse it; make one with a subjectAltName", cert.display())
+            format!(
+                "{} names no host, so browsers would refuse it; make one with a subjectAltName",
+                cert.display()
+            )
         })?;
         Ok(Self { tls, names: names.iter().filter_map(host_name).collect() })
     }
@@ -47,6 +50,8 @@ impl Certificate {
 
 fn host_name(name: &GeneralNameRef) -> Option<String> {
     let Some(bytes) = name.ipaddress() else { return name.dnsname().map(str::to_ascii_lowercase) };
-    let address = <[u8; 4]>::try_from(bytes).map(IpAddr::from).or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from));
+    let address = <[u8; 4]>::try_from(bytes)
+        .map(IpAddr::from)
+        .or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from));
     address.ok().map(|address| address.to_string())
 }

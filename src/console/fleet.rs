@@ -95,6 +95,9 @@ impl Rates {
     fn describe(&mut self, mut buses: Vec<Interface>, _now: Instant) -> Vec<Value> {
         self.0.clear();
         buses.sort_by(|one, other| one.name.cmp(&other.name));
-        buses.iter().map(|bus| json!({"name": bus.name.to_string(), "agent": bus.name.agent(), "state": "listed"})).collect()
+        buses
+            .iter()
+            .map(|bus| json!({"name": bus.name.to_string(), "agent": bus.name.agent(), "state": "listed"}))
+            .collect()
     }
 }

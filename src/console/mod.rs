@@ -66,13 +66,21 @@ pub(crate) struct Console {
 
 impl Console {
     /// Begins to serve, whether or not the hub is there.
-    pub(crate) fn start(settings: Settings, threads: &ThreadGroup, stop: &Stop) -> Result<Self, Box<dyn Error>> {
+    pub(crate) fn start(
+        settings: Settings,
+        threads: &ThreadGroup,
+        stop: &Stop,
+    ) -> Result<Self, Box<dyn Error>> {
         let Settings { hub, client, state_dir, listen, exposure, databases } = settings;
         exposure.check(listen)?;
         let client = hub.iter().cloned().fold(client, Options::url);
         let session = Session::new(client.clone().label("console"))?;
         let ((accounts, token), audit) = (Accounts::open(&state_dir)?, Audit::open(&state_dir)?);
-        let listener = exposure.certificate.iter().map(|found| found.tls.clone()).fold(HttpListener::bind(listen)?, HttpListener::with_tls);
+        let listener = exposure
+            .certificate
+            .iter()
+            .map(|found| found.tls.clone())
+            .fold(HttpListener::bind(listen)?, HttpListener::with_tls);
         let origins = Origins::new(listener.address(), &exposure);
         let link = format!("{}/?token={token}", origins.home());
         let (accounts, arming, fleet) = (Mutex::new(accounts), Mutex::default(), Fleet::default());

@@ -31,7 +31,9 @@ impl Refusal {
         let body = json!({"status": self.status as u16, "error": self.message}).to_string();
         match self.status {
             _ if request.header("Prefer") == Some("status=200") => Response::ok(JSON, body),
-            Status::Unauthorized => Response::new(self.status, JSON, body).header("WWW-Authenticate", "Bearer"),
+            Status::Unauthorized => {
+                Response::new(self.status, JSON, body).header("WWW-Authenticate", "Bearer")
+            }
             _ => Response::new(self.status, JSON, body),
         }
     }
@@ -63,7 +65,9 @@ impl From<admin::Error> for Refusal {
         let status = match error {
             _ if error.is_fatal() => Status::Unavailable,
             Name(_) | BridgeToItself | TooManyFilters => Status::BadRequest,
-            NoSuchPeer(_) | NoSuchAgent(_) | NotPinned(_) | NoSuchGrant(..) | NoSuchBridge(..) => Status::NotFound,
+            NoSuchPeer(_) | NoSuchAgent(_) | NotPinned(_) | NoSuchGrant(..) | NoSuchBridge(..) => {
+                Status::NotFound
+            }
             _ => Status::BadGateway,
         };
         Self::new(status, error)
@@ -72,7 +76,10 @@ impl From<admin::Error> for Refusal {
 
 impl From<BodyError> for Refusal {
     fn from(error: BodyError) -> Self {
-        Self::new(if matches!(error, BodyError::TooLarge(_)) { Status::TooLarge } else { Status::BadRequest }, error)
+        Self::new(
+            if matches!(error, BodyError::TooLarge(_)) { Status::TooLarge } else { Status::BadRequest },
+            error,
+        )
     }
 }
 

@@ -44,7 +44,9 @@ pub(super) struct Line {
 
 impl Line {
     pub(super) fn find(key: &str, database: &Database, points: Envelope) -> Result<Self, String> {
-        let sender = key.rsplit_once('@').and_then(|(name, hex)| Some((name, Some(u8::from_str_radix(hex, 16).ok()?))));
+        let sender = key
+            .rsplit_once('@')
+            .and_then(|(name, hex)| Some((name, Some(u8::from_str_radix(hex, 16).ok()?))));
         let (name, source) = sender.unwrap_or((key, None));
         let candidates = database.messages().iter().filter_map(|message| {
             let wanted = name.strip_prefix(message.name())?.strip_prefix('.')?;
@@ -52,7 +54,8 @@ impl Line {
         });
         // Two ids may share a name.
         let found: Vec<_> = candidates.take(MAX_FILTERS).collect();
-        let (message, signal) = found.first().ok_or_else(|| format!("no DBC file of this bus has the signal {key}"))?;
+        let (message, signal) =
+            found.first().ok_or_else(|| format!("no DBC file of this bus has the signal {key}"))?;
         Ok(Self {
             key: key.to_owned(),
             unit: signal.unit.map(str::to_owned),
@@ -68,12 +71,14 @@ impl Line {
 
     /// Adds a point if the frame has this signal, and gives the signal.
     pub(super) fn record<'a>(&mut self, time: Timestamp, decoded: &Decoded<'a>) -> Option<Signal<'a>> {
-        let is_from_sender = self.source.is_none() || self.source == decoded.j1939().map(|header| header.source);
+        let is_from_sender =
+            self.source.is_none() || self.source == decoded.j1939().map(|header| header.source);
         if decoded.message() != Some(&self.message) || !is_from_sender {
             return None;
         }
         let signal = decoded.signals().find(|signal| signal.name == self.signal)?;
-        let gap = self.last.map(|last| Duration::from_micros(time.as_micros().saturating_sub(last.as_micros())));
+        let gap =
+            self.last.map(|last| Duration::from_micros(time.as_micros().saturating_sub(last.as_micros())));
         if gap.zip(self.period).is_some_and(|(gap, period)| is_silence(gap, period)) {
             self.interrupt();
         }
@@ -96,14 +101,17 @@ pub(super) fn parse_filters(text: &str, database: &Database) -> Result<Vec<Filte
     for word in text.split([' ', ',']).filter(|word| !word.is_empty()) {
         let (before, wanted, filter) = (filters.len(), word.to_lowercase(), word.parse::<Filter>().ok());
         let has = |name: &str| name.to_lowercase().contains(&wanted);
-        let is_named = |message: &&Message| has(message.name()) || message.signals().any(|signal| has(signal.name));
+        let is_named =
+            |message: &&Message| has(message.name()) || message.signals().any(|signal| has(signal.name));
         filters.extend(filter);
         // `ACC` may be meant as either, but `100` is only an id.
         if filter.is_none() || word.chars().all(char::is_alphabetic) {
             filters.extend(database.messages().iter().filter(is_named).flat_map(Message::filters));
         }
         if filters.len() == before {
-            return Err(format!("{word:?} is neither a filter, such as 0C9 or 100:700, nor in the name of a signal"));
+            return Err(format!(
+                "{word:?} is neither a filter, such as 0C9 or 100:700, nor in the name of a signal"
+            ));
         }
         if filters.len() > MAX_TERMS {
             return Err(format!("the filter names over {MAX_TERMS} ids; be more exact, or use a mask"));
@@ -119,7 +127,9 @@ pub(super) fn fit_channel(mut filters: Vec<Filter>) -> Vec<Filter> {
     }
     filters.sort_by_key(|filter| (filter.id(), filter.mask()));
     filters.dedup();
-    let join = |one: Filter, other: Filter| Filter::new(one.id(), one.mask() & other.mask() & !(one.id() ^ other.id()));
+    let join = |one: Filter, other: Filter| {
+        Filter::new(one.id(), one.mask() & other.mask() & !(one.id() ^ other.id()))
+    };
     let neighbours = filters.chunks(filters.len().div_ceil(MAX_FILTERS).max(1));
     neighbours.filter_map(|group| group.iter().copied().reduce(join)).collect()
 }
@@ -138,16 +148,22 @@ pub(super) mod tests {
 
     #[test]
     fn a_filter_is_ids_or_names() {
-        let read = |text| parse_filters(text, &vehicle()).map(|all| all.iter().map(Filter::to_string).collect::<Vec<_>>());
+        let read = |text| {
+            parse_filters(text, &vehicle()).map(|all| all.iter().map(Filter::to_string).collect::<Vec<_>>())
+        };
         assert_eq!(read("100:700, speed ENG").unwrap(), ["100:700", "1A0", "0C9"]);
         assert!(read("0C9 nothing").unwrap_err().contains("\"nothing\" is neither"));
     }
 
     #[test]
     fn many_ids_fit_a_channel_and_all_still_pass() {
-        let frames: Vec<Frame> = (0..100).map(|id| Frame::new(Id::standard(id * 3).unwrap(), &[]).unwrap()).collect();
+        let frames: Vec<Frame> =
+            (0..100).map(|id| Frame::new(Id::standard(id * 3).unwrap(), &[]).unwrap()).collect();
         let fitted = fit_channel(frames.iter().map(|frame| Filter::exact(frame.id())).collect());
-        assert!(fitted.len() <= MAX_FILTERS && frames.iter().all(|frame| Filter::any_passes(&fitted, frame.word())));
+        assert!(
+            fitted.len() <= MAX_FILTERS
+                && frames.iter().all(|frame| Filter::any_passes(&fitted, frame.word()))
+        );
         assert!(!Filter::any_passes(&fitted, 0x700));
     }
 

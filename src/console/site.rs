@@ -9,6 +9,7 @@ use super::access::{Caller, Failures, Origins, Permits};
 use super::refusal::{Refusal, respond};
 use super::{Shared, api, assets};
 use crate::base::{Throttle, clock};
+use crate::can::log::Format;
 use crate::http::{Answer, HTML, Request, Response, Site, Status, WebSocket};
 
 pub(super) struct ConsoleSite {
@@ -26,8 +27,8 @@ impl Site for ConsoleSite {
     }
 
     fn has_login(&self) -> bool {
- true
-}
+        true
+    }
 }
 
 fn bearer(request: &Request) -> Option<&str> {
@@ -36,8 +37,11 @@ fn bearer(request: &Request) -> Option<&str> {
 }
 
 fn describe(caller: Option<&Caller>) -> Value {
-    let formats = ["log"];
-    caller.map_or(json!({"user": null}), |caller| json!({"user": caller.name, "role": caller.role, "formats": formats}))
+    let formats = Format::ALL.iter().map(|format| format.name()).collect::<Value>();
+    caller.map_or(
+        json!({"user": null}),
+        |caller| json!({"user": caller.name, "role": caller.role, "formats": formats}),
+    )
 }
 
 impl ConsoleSite {
@@ -68,13 +72,17 @@ impl ConsoleSite {
         let response = match request.parameter("token").filter(|_| request.path == "/") {
             None => assets::find(&request.path),
             Some(token) => match self.check_token(token, request) {
-                Ok(caller) => self.sign_in(&caller, Response::text(Status::SeeOther, "signed in")).header("Location", "./"),
+                Ok(caller) => self
+                    .sign_in(&caller, Response::text(Status::SeeOther, "signed in"))
+                    .header("Location", "./"),
                 // The page asks for another, and takes this one out of the address bar.
                 Err(refusal) => Response::new(refusal.status(), HTML, assets::INDEX),
             },
         };
         // No other page may lay its own buttons over ours, or learn a URL.
-        response.header("Content-Security-Policy", "frame-ancestors 'none'").header("Referrer-Policy", "same-origin")
+        response
+            .header("Content-Security-Policy", "frame-ancestors 'none'")
+            .header("Referrer-Policy", "same-origin")
     }
 
     fn session(&mut self, request: &Request) -> Result<Response, Refusal> {
@@ -95,7 +103,8 @@ impl ConsoleSite {
     }
 
     fn sign_in(&self, caller: &Caller, response: Response) -> Response {
-        let (name, value) = (self.origins.cookie_name(), self.shared.accounts.lock().sign_in(caller, clock::now()));
+        let (name, value) =
+            (self.origins.cookie_name(), self.shared.accounts.lock().sign_in(caller, clock::now()));
         let secure = if self.origins.is_secure() { "; Secure" } else { "" };
         response.header("Set-Cookie", &format!("{name}={value}; Path=/; HttpOnly; SameSite=Strict{secure}"))
     }
@@ -108,7 +117,10 @@ impl ConsoleSite {
         }
         self.warnings.warn(clock::now(), format_args!("a wrong token came from {}", request.peer));
         Err(match self.failed_logins.admit(request.peer, clock::now()) {
-            true => Refusal::new(Status::Unauthorized, "the token is not valid; a console's own changes at each start"),
+            true => Refusal::new(
+                Status::Unauthorized,
+                "the token is not valid; a console's own changes at each start",
+            ),
             false => Refusal::new(Status::TooManyRequests, "too many wrong tokens; wait a minute"),
         })
     }
@@ -121,12 +133,19 @@ impl ConsoleSite {
         let is_websocket = WebSocket::key(request).is_some();
         let caller = match (bearer(request), self.check_cookie(request)) {
             (Some(token), _) => self.check_token(token, request)?,
-            (None, Some(caller)) if request.header("Origin").is_some() || request.is_read() && !is_websocket => caller,
+            (None, Some(caller))
+                if request.header("Origin").is_some() || request.is_read() && !is_websocket =>
+            {
+                caller
+            }
             (None, Some(_)) => {
                 return Err(Refusal::new(Status::Forbidden, "with a cookie, this request needs an Origin"));
             }
             (None, None) => {
-                return Err(Refusal::new(Status::Unauthorized, "sign in, or send Authorization: Bearer TOKEN"));
+                return Err(Refusal::new(
+                    Status::Unauthorized,
+                    "sign in, or send Authorization: Bearer TOKEN",
+                ));
             }
         };
         let permits = if is_websocket { &self.websockets } else { &self.requests };

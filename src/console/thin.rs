@@ -61,7 +61,10 @@ impl Envelope {
     /// Empties it into a list of times and values in turn.
     pub(super) fn take(&mut self) -> Value {
         (self.slot_micros, self.slot_start) = (self.least_slot_micros, 0);
-        self.points.drain(..).flat_map(|point| [Value::from(point.time.as_secs_f64()), point.value.into()]).collect()
+        self.points
+            .drain(..)
+            .flat_map(|point| [Value::from(point.time.as_secs_f64()), point.value.into()])
+            .collect()
     }
 }
 
@@ -75,10 +78,15 @@ mod tests {
     fn one_odd_frame_among_a_hundred_thousand_stays_with_its_time() {
         let mut envelope = Envelope::new(10_000, 100);
         for index in 0..100_000 {
-            envelope.push(Timestamp::from_micros(index * 125), Some(if index == 54_321 { 99.0 } else { 1.0 }));
+            envelope
+                .push(Timestamp::from_micros(index * 125), Some(if index == 54_321 { 99.0 } else { 1.0 }));
         }
         assert!(envelope.points.len() <= 100);
-        assert!(envelope.points.contains(&Point { time: Timestamp::from_micros(54_321 * 125), value: Some(99.0) }));
+        assert!(
+            envelope
+                .points
+                .contains(&Point { time: Timestamp::from_micros(54_321 * 125), value: Some(99.0) })
+        );
     }
 
     proptest! {

@@ -79,7 +79,8 @@ pub struct BusPattern {
 impl BusPattern {
     /// Whether `bus` is one of those that it stands for.
     pub fn matches(&self, bus: &BusName) -> bool {
-        [WILDCARD, bus.agent()].contains(&&*self.agent) && [WILDCARD, bus.interface()].contains(&&*self.interface)
+        [WILDCARD, bus.agent()].contains(&&*self.agent)
+            && [WILDCARD, bus.interface()].contains(&&*self.interface)
     }
 }
 

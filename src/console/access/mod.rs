@@ -155,7 +155,8 @@ mod tests {
     #[test]
     fn a_new_user_of_the_same_name_does_not_inherit_sessions() {
         let (folder, now) = (tempfile::tempdir().unwrap(), Instant::now());
-        let (file, mut accounts) = (UserFile::in_folder(folder.path()), Accounts::open(folder.path()).unwrap().0);
+        let (file, mut accounts) =
+            (UserFile::in_folder(folder.path()), Accounts::open(folder.path()).unwrap().0);
         let ann = accounts.by_token(&file.add("ann", Role::View).unwrap()).unwrap();
         let cookie = accounts.sign_in(&ann, now);
         assert_eq!(accounts.by_cookie(&cookie, now).unwrap().role, Role::View);

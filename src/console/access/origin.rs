@@ -91,7 +91,12 @@ mod tests {
 
     fn origins(address: &str, names: &[&str], proxy: Option<&str>) -> Origins {
         let names: Vec<String> = names.iter().map(|&name| name.into()).collect();
-        Origins { address: address.parse().unwrap(), has_tls: !names.is_empty(), names, proxy: proxy.map(Into::into) }
+        Origins {
+            address: address.parse().unwrap(),
+            has_tls: !names.is_empty(),
+            names,
+            proxy: proxy.map(Into::into),
+        }
     }
 
     #[test]
@@ -106,14 +111,19 @@ mod tests {
             ("127.0.0.1.evil.test:7", false),
             ("", false),
         ] {
-            assert_eq!(origins.knows_host(&Request::example("GET /", &[&format!("Host: {host}")])), is_known, "{host}");
+            assert_eq!(
+                origins.knows_host(&Request::example("GET /", &[&format!("Host: {host}")])),
+                is_known,
+                "{host}"
+            );
         }
         assert_eq!(origins.home(), "https://can.test:7");
     }
 
     #[test]
     fn another_port_or_scheme_is_another_origin() {
-        let (local, proxied) = (origins("127.0.0.1:7", &[], None), origins("127.0.0.1:7", &[], Some("can.test")));
+        let (local, proxied) =
+            (origins("127.0.0.1:7", &[], None), origins("127.0.0.1:7", &[], Some("can.test")));
         for (origins, header, is_foreign) in [
             (&local, "Origin: http://127.0.0.1:7", false),
             (&local, "Origin: http://127.0.0.1:8", true),

@@ -106,10 +106,12 @@ impl UserFile {
             return Err(UsersError::Name);
         }
         let token = super::new_secret();
-        self.change(|users| match users.insert(name.to_owned(), User { role, token_sha256: Digest::of(&token) }) {
-            Some(_) => Err(UsersError::Taken(name.to_owned())),
-            None if users.len() > MAX_USERS => Err(UsersError::Full),
-            None => Ok(()),
+        self.change(|users| {
+            match users.insert(name.to_owned(), User { role, token_sha256: Digest::of(&token) }) {
+                Some(_) => Err(UsersError::Taken(name.to_owned())),
+                None if users.len() > MAX_USERS => Err(UsersError::Full),
+                None => Ok(()),
+            }
         })?;
         Ok(token)
     }
@@ -146,7 +148,8 @@ mod tests {
     fn the_first_version_of_the_file_opens() {
         let folder = tempfile::tempdir().unwrap();
         let hash = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
-        let text = format!(r#"{{"version": 1, "users": {{"ann": {{"role": "write", "token_sha256": "{hash}"}}}}}}"#);
+        let text =
+            format!(r#"{{"version": 1, "users": {{"ann": {{"role": "write", "token_sha256": "{hash}"}}}}}}"#);
         fs::write(folder.path().join("console-users.json"), text).unwrap();
         let users = UserFile::in_folder(folder.path()).read().unwrap();
         assert_eq!((users["ann"].role, &users["ann"].token_sha256), (Role::Write, &Digest::of("abc")));

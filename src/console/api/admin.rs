@@ -53,7 +53,12 @@ pub(super) fn kick(call: &Call<'_>, body: &Body) -> Reply {
 }
 
 pub(super) fn pins(call: &Call<'_>) -> Reply {
-    table(call, "pins", connect(call)?.pins()?, |pin| json!({"agent": pin.agent, "fingerprint": pin.fingerprint}))
+    table(
+        call,
+        "pins",
+        connect(call)?.pins()?,
+        |pin| json!({"agent": pin.agent, "fingerprint": pin.fingerprint}),
+    )
 }
 
 pub(super) fn pin(call: &Call<'_>, body: &Body) -> Reply {
@@ -69,9 +74,12 @@ pub(super) fn unpin(call: &Call<'_>, body: &Body) -> Reply {
 }
 
 pub(super) fn grants(call: &Call<'_>) -> Reply {
-    table(call, "grants", connect(call)?.grants()?, |grant| {
-        json!({"client": grant.client.to_string(), "buses": grant.buses.to_string(), "level": grant.level.to_string()})
-    })
+    table(
+        call,
+        "grants",
+        connect(call)?.grants()?,
+        |grant| json!({"client": grant.client.to_string(), "buses": grant.buses.to_string(), "level": grant.level.to_string()}),
+    )
 }
 
 pub(super) fn grant(call: &Call<'_>, body: &Body) -> Reply {
@@ -82,7 +90,8 @@ pub(super) fn grant(call: &Call<'_>, body: &Body) -> Reply {
 }
 
 pub(super) fn revoke(call: &Call<'_>, body: &Body) -> Reply {
-    let (client, buses): (_, BusPattern) = (Grantee::as_stored(body.required("client")?), body.required("buses")?);
+    let (client, buses): (_, BusPattern) =
+        (Grantee::as_stored(body.required("client")?), body.required("buses")?);
     connect(call)?.revoke(&client, &buses)?;
     done(format!("revoked the grant on {buses}"))
 }

@@ -10,7 +10,8 @@ use super::{Call, Reply};
 pub(super) fn page(call: &Call<'_>, name: &str, rows: &[Value]) -> Reply {
     let parameter = |name| call.request.parameter(name).unwrap_or_default();
     let matching = select(rows, parameter("q"), parameter("sort"));
-    let (offset, limit) = (call.optional("offset")?.unwrap_or(0), call.optional("limit")?.unwrap_or(usize::MAX));
+    let (offset, limit) =
+        (call.optional("offset")?.unwrap_or(0), call.optional("limit")?.unwrap_or(usize::MAX));
     let shown: Vec<_> = matching.iter().skip(offset).take(limit).collect();
     Ok(json!({"total": rows.len(), "matching": matching.len(), name: shown}))
 }
@@ -18,7 +19,8 @@ pub(super) fn page(call: &Call<'_>, name: &str, rows: &[Value]) -> Reply {
 /// The rows that have each of `words` in some text. Those without the field to sort by come last.
 fn select<'a>(rows: &'a [Value], words: &str, sort: &str) -> Vec<&'a Value> {
     let words = words.to_lowercase();
-    let mut rows: Vec<&Value> = rows.iter().filter(|row| words.split_whitespace().all(|word| has(row, word))).collect();
+    let mut rows: Vec<&Value> =
+        rows.iter().filter(|row| words.split_whitespace().all(|word| has(row, word))).collect();
     let (field, is_descending) = sort.strip_prefix('-').map_or((sort, false), |field| (field, true));
     rows.sort_by(|one, other| {
         let (one, other) = (&one[field], &other[field]);
@@ -53,7 +55,9 @@ mod tests {
             json!({"name": "truck", "load": 10, "link": {"via": "quic"}}),
             json!({"name": "rig", "load": 9.5, "link": {"via": "tls"}}),
         ];
-        let names = |words, sort| select(&rows, words, sort).iter().map(|row| &row["name"]).cloned().collect::<Vec<_>>();
+        let names = |words, sort| {
+            select(&rows, words, sort).iter().map(|row| &row["name"]).cloned().collect::<Vec<_>>()
+        };
         assert_eq!(names("QUIC va", ""), ["Van"]);
         assert_eq!(names("", "load"), ["rig", "truck", "Van"]);
         assert_eq!(names("", "-load"), ["truck", "rig", "Van"]);

@@ -100,7 +100,9 @@ impl Call<'_> {
     }
 
     fn check_current(&self) -> Result<(), Refusal> {
-        self.is_current().then_some(()).ok_or_else(|| Refusal::new(Status::Unauthorized, "the session has ended"))
+        self.is_current()
+            .then_some(())
+            .ok_or_else(|| Refusal::new(Status::Unauthorized, "the session has ended"))
     }
 
     fn handler(&self) -> Result<&'static Handler, Refusal> {
@@ -126,11 +128,16 @@ impl Call<'_> {
     fn change(&self, exchange: &mut Exchange, action: fn(&Call<'_>, &Body) -> Reply) -> Reply {
         let Request { method, path, peer, .. } = &self.request;
         let body = serde_json::from_slice(&exchange.read_body(&self.request, MAX_JSON_BYTES)?);
-        let body = Body(body.map_err(|error| Refusal::bad_request(format!("the body is not JSON: {error}")))?);
+        let body =
+            Body(body.map_err(|error| Refusal::bad_request(format!("the body is not JSON: {error}")))?);
         // The body may have been slow to come.
         self.check_current()?;
-        let entry =
-            Entry { user: &self.caller.name, from: Some(*peer), action: &format!("{method} {path}"), details: &body.0 };
+        let entry = Entry {
+            user: &self.caller.name,
+            from: Some(*peer),
+            action: &format!("{method} {path}"),
+            details: &body.0,
+        };
         self.console.audit.around(&entry, || action(self, &body))
     }
 }

@@ -30,7 +30,10 @@ impl Arming {
         self.disarm(caller, bus);
         self.0.retain(|_, until| now < *until);
         if self.0.keys().filter(|(other, _)| other.name == caller.name).count() >= MAX_ARMED {
-            return Err(Refusal::new(Status::TooManyRequests, format!("{MAX_ARMED} buses are armed; disarm some")));
+            return Err(Refusal::new(
+                Status::TooManyRequests,
+                format!("{MAX_ARMED} buses are armed; disarm some"),
+            ));
         }
         self.0.insert((caller.clone(), bus.clone()), now + ARMED_FOR);
         Ok(())
@@ -43,7 +46,10 @@ impl Arming {
     fn check(&self, caller: &Caller, bus: &BusName, now: Instant) -> Result<(), Refusal> {
         match self.0.get(&(caller.clone(), bus.clone())) {
             Some(until) if now < *until => Ok(()),
-            _ => Err(Refusal::new(Status::Conflict, format!("{bus} is not armed, so nothing was sent; arm it first"))),
+            _ => Err(Refusal::new(
+                Status::Conflict,
+                format!("{bus} is not armed, so nothing was sent; arm it first"),
+            )),
         }
     }
 }
@@ -99,7 +105,15 @@ mod tests {
         let browser = accounts.by_cookie(&cookie, now).unwrap();
         let [bus, other] = ["a/can0", "a/can1"].map(|name| name.parse().unwrap());
         arming.arm(&browser, &bus, now).unwrap();
-        let tries = [(&browser, &bus, now), (&script, &bus, now), (&browser, &other, now), (&browser, &bus, now + ARMED_FOR)];
-        assert_eq!(tries.map(|(caller, bus, time)| arming.check(caller, bus, time).is_ok()), [true, false, false, false]);
+        let tries = [
+            (&browser, &bus, now),
+            (&script, &bus, now),
+            (&browser, &other, now),
+            (&browser, &bus, now + ARMED_FOR),
+        ];
+        assert_eq!(
+            tries.map(|(caller, bus, time)| arming.check(caller, bus, time).is_ok()),
+            [true, false, false, false]
+        );
     }
 }

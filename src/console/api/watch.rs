@@ -18,7 +18,8 @@ pub(super) fn buses(call: &Call<'_>) -> Reply {
     let buses = call.console.fleet.buses()?;
     let mut answer = list::page(call, "buses", &buses)?;
     answer["agents"] = buses.iter().map(|bus| bus["agent"].as_str()).collect::<HashSet<_>>().len().into();
-    answer["troubled"] = buses.iter().filter(|bus| bus["state"] != "up" && bus["state"] != "listed").count().into();
+    answer["troubled"] =
+        buses.iter().filter(|bus| bus["state"] != "up" && bus["state"] != "listed").count().into();
     let rates = buses.iter().filter_map(|bus| bus["frames_per_second"].as_f64());
     answer["frames_per_second"] = rates.reduce(|sum, rate| sum + rate).into();
     Ok(answer)
@@ -44,7 +45,8 @@ pub(super) fn signals(call: &Call<'_>) -> Reply {
 }
 
 pub(super) fn add_dbc(call: &Call<'_>, exchange: &mut Exchange) -> Reply {
-    let name = format!("{:.100}", Printable(call.request.parameter("name").unwrap_or("dropped.dbc")).to_string());
+    let name =
+        format!("{:.100}", Printable(call.request.parameter("name").unwrap_or("dropped.dbc")).to_string());
     let bytes = exchange.read_body(&call.request, MAX_DROPPED_BYTES)?;
     let (key, messages) = call.console.databases.add_dropped(&name, &bytes).map_err(Refusal::bad_request)?;
     Ok(json!({"dbc": key, "messages": messages}))
@@ -52,7 +54,8 @@ pub(super) fn add_dbc(call: &Call<'_>, exchange: &mut Exchange) -> Reply {
 
 pub(super) fn live(call: &Call<'_>, exchange: Exchange) {
     let prepare = || {
-        let key = WebSocket::key(&call.request).ok_or_else(|| Refusal::bad_request("this route is a WebSocket"))?;
+        let key =
+            WebSocket::key(&call.request).ok_or_else(|| Refusal::bad_request("this route is a WebSocket"))?;
         Ok::<_, Refusal>((key, Viewer::new(call, call.required("bus")?, Session::new(call.hub_options())?)))
     };
     match prepare() {

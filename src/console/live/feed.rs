@@ -112,7 +112,8 @@ impl Feed {
             self.plotted.clear();
         }
         let filters = parse_filters(&view.filter, &database).map_err(|problem| self.complain(problem)).ok();
-        let is_same_pane = is_same_database && View { signals: self.view.signals.clone(), ..view.clone() } == self.view;
+        let is_same_pane =
+            is_same_database && View { signals: self.view.signals.clone(), ..view.clone() } == self.view;
         match (&mut self.pane, view.mode) {
             _ if is_same_pane => {}
             (Some(Pane::Trace(trace)), Mode::Trace) if view.paused => trace.resend_all(),
@@ -153,7 +154,9 @@ impl Feed {
 
     fn agent_time(&self, now: Instant) -> Timestamp {
         let (time, at) = self.clock;
-        Timestamp::from_micros(time.as_micros().saturating_add(now.saturating_duration_since(at).as_micros() as u64))
+        Timestamp::from_micros(
+            time.as_micros().saturating_add(now.saturating_duration_since(at).as_micros() as u64),
+        )
     }
 
     pub(super) fn handle_event(&mut self, event: &Event, now: Instant) {
@@ -166,7 +169,9 @@ impl Feed {
                 self.note(loss.to_string(), now);
             }
             Event::Online { .. } => self.reach = Reach::Live,
-            Event::Offline { reason, .. } | Event::Failed { error: reason, .. } | Event::Disconnected { reason } => {
+            Event::Offline { reason, .. }
+            | Event::Failed { error: reason, .. }
+            | Event::Disconnected { reason } => {
                 if matches!(self.reach, Reach::Live) {
                     self.note(reason.to_string(), now);
                 }
@@ -202,7 +207,8 @@ impl Feed {
                 (plotted.text, plotted.seen) = (Some(signal.to_string()), now);
             }
         }
-        let passes = |filters: &Vec<Filter>| frame.kind() == Kind::Error || Filter::any_passes(filters, frame.word());
+        let passes =
+            |filters: &Vec<Filter>| frame.kind() == Kind::Error || Filter::any_passes(filters, frame.word());
         match self.pane.as_mut().filter(|_| self.pane_filters.as_ref().is_some_and(passes)) {
             Some(Pane::Table(rows)) => rows.record(received, decoded, now),
             Some(Pane::Trace(trace)) => trace.record(received, decoded),
@@ -257,7 +263,8 @@ mod tests {
     impl Rig {
         fn showing(view: Value) -> Self {
             let start = Instant::now();
-            let mut rig = Self { feed: Feed::new(Timestamp::default(), start), database: vehicle().into(), start };
+            let mut rig =
+                Self { feed: Feed::new(Timestamp::default(), start), database: vehicle().into(), start };
             rig.show(view);
             rig.feed.handle_event(&Event::Online { channel: ChannelId::EXAMPLE }, start);
             rig
@@ -288,7 +295,8 @@ mod tests {
             (json!({"mode": "table", "filter": "mistyped"}), None),
             (json!({"mode": "plot", "signals": ["No.Such"]}), None),
         ] {
-            let words = |demand: Demand| demand.filters.iter().map(Filter::to_string).collect::<Vec<_>>().join(" ");
+            let words =
+                |demand: Demand| demand.filters.iter().map(Filter::to_string).collect::<Vec<_>>().join(" ");
             assert_eq!(Rig::showing(view.clone()).feed.demand().map(words).as_deref(), demand, "{view}");
         }
     }
@@ -325,8 +333,14 @@ mod tests {
         rig.receive(0, "1A0#14000100".parse().unwrap());
         rig.receive(100_000, "1A0#14000200".parse().unwrap());
         let row = rig.update(1)["table"]["rows"][0].take();
-        assert_eq!((&row["changed"], &row["period_ms"], &row["silent"]), (&json!([2]), &json!(100.0), &json!(false)));
-        assert_eq!(row["signals"][0], json!({"key": "Drive.Speed", "name": "Speed", "text": "10 km/h", "silent": false}));
+        assert_eq!(
+            (&row["changed"], &row["period_ms"], &row["silent"]),
+            (&json!([2]), &json!(100.0), &json!(false))
+        );
+        assert_eq!(
+            row["signals"][0],
+            json!({"key": "Drive.Speed", "name": "Speed", "text": "10 km/h", "silent": false})
+        );
         let later = rig.update(3);
         assert!(later["table"]["rows"][0]["silent"] == true && later["series"][0]["silent"] == true);
         assert_eq!(rig.update(4)["table"]["rows"], json!([]));
@@ -335,6 +349,10 @@ mod tests {
         rig.feed.handle_event(&Event::Lost { channel: ChannelId::EXAMPLE, loss }, rig.start);
         rig.feed.handle_event(&Event::Disconnected { reason: Error::TimedOut }, rig.start);
         let last = rig.update(5);
-        assert!(last["lost"] == 7 && last["state"] == "offline" && last["series"][0]["points"] == json!([0.1, null]));
+        assert!(
+            last["lost"] == 7
+                && last["state"] == "offline"
+                && last["series"][0]["points"] == json!([0.1, null])
+        );
     }
 }

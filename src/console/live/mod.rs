@@ -99,14 +99,20 @@ impl<'a> Viewer<'a> {
         for _ in 0..MAX_MESSAGES {
             let Some(text) = socket.receive()? else { break };
             match serde_json::from_str(&text) {
-                Ok(FromPage::Drawn) => (self.undrawn, self.last_drawn) = (self.undrawn.saturating_sub(1), now),
+                Ok(FromPage::Drawn) => {
+                    (self.undrawn, self.last_drawn) = (self.undrawn.saturating_sub(1), now)
+                }
                 Ok(FromPage::View(view)) => latest = Some(view),
                 Err(error) => return Ok(Err(error)),
             }
         }
         if let Some(view) = latest {
             let described = self.call.console.databases.describe(&self.bus, view.dbc.as_deref());
-            self.feed.set_view(view, described.map(|found| found.database).map_err(|error| error.to_string()), now);
+            self.feed.set_view(
+                view,
+                described.map(|found| found.database).map_err(|error| error.to_string()),
+                now,
+            );
         }
         Ok(Ok(()))
     }
@@ -114,7 +120,8 @@ impl<'a> Viewer<'a> {
     /// Keeps the bus open for what the view needs, and closed while that is nothing.
     fn follow_demand(&mut self, now: Instant) {
         let wanted = self.feed.demand();
-        let is_spent = |(_, held): &mut (_, Demand)| wanted.as_ref().is_none_or(|wanted| wanted.every != held.every);
+        let is_spent =
+            |(_, held): &mut (_, Demand)| wanted.as_ref().is_none_or(|wanted| wanted.every != held.every);
         if let Some((channel, _)) = self.channel.take_if(is_spent) {
             self.session.close(channel);
             self.feed.handle_closed();
@@ -122,7 +129,9 @@ impl<'a> Viewer<'a> {
         let Some(wanted) = wanted.filter(|_| self.reopen_at.is_none_or(|time| now >= time)) else { return };
         let channel = match self.channel.take() {
             Some((channel, held)) if held == wanted => Ok(channel),
-            Some((channel, _)) => self.session.request().set_filters(channel, &wanted.filters).map(|()| channel),
+            Some((channel, _)) => {
+                self.session.request().set_filters(channel, &wanted.filters).map(|()| channel)
+            }
             None => {
                 let options = OpenOptions::new().error_frames(true).filters(&wanted.filters);
                 self.session.open(self.bus.clone().into(), options)

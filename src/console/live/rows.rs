@@ -68,16 +68,24 @@ impl Rows {
         if meaning.message.is_none() || decoded.reassembled().is_some() {
             (meaning.message, meaning.j1939) = (decoded.message().map(str::to_owned), decoded.j1939());
         }
-        let (message, readings, mut place) = (decoded.message().unwrap_or_default(), &mut meaning.readings, 0);
+        let (message, readings, mut place) =
+            (decoded.message().unwrap_or_default(), &mut meaning.readings, 0);
         for signal in decoded.signals() {
             // Signals come in the same order each time, so the search seldom goes further than one.
-            let is_same = |&place: &usize| readings[place].name == signal.name && readings[place].message == message;
+            let is_same =
+                |&place: &usize| readings[place].name == signal.name && readings[place].message == message;
             place = match (place..readings.len()).chain(0..place).find(is_same) {
                 Some(found) => found,
                 None if readings.len() == MAX_ROW_READINGS || self.readings == MAX_READINGS => continue,
                 None => {
                     let (message, name) = (message.to_owned(), signal.name.to_owned());
-                    readings.push(Reading { message, name, text: String::new(), seen: now, period: Duration::ZERO });
+                    readings.push(Reading {
+                        message,
+                        name,
+                        text: String::new(),
+                        seen: now,
+                        period: Duration::ZERO,
+                    });
                     self.readings += 1;
                     readings.len() - 1
                 }
@@ -93,15 +101,18 @@ impl Rows {
 
     pub(super) fn take_changes(&mut self, now: Instant) -> Value {
         let (mut rows, mut items, start) = (Vec::new(), 0, std::mem::take(&mut self.resume_at));
-        let from_start = |wanted: bool| self.table.rows().filter(move |row| (row.frame.word() >= start) == wanted);
+        let from_start =
+            |wanted: bool| self.table.rows().filter(move |row| (row.frame.word() >= start) == wanted);
         for row in from_start(true).chain(from_start(false)) {
             let word = row.frame.word();
             if items >= MAX_ITEMS {
                 self.resume_at = word;
                 break;
             }
-            let changed: Vec<usize> = (0..row.frame.data().len()).filter(|&index| row.has_changed(index, now)).collect();
-            let told = Told { count: row.count, has_changes: !changed.is_empty(), is_silent: row.is_silent(now) };
+            let changed: Vec<usize> =
+                (0..row.frame.data().len()).filter(|&index| row.has_changed(index, now)).collect();
+            let told =
+                Told { count: row.count, has_changes: !changed.is_empty(), is_silent: row.is_silent(now) };
             if self.told.get(&word) != Some(&told) {
                 let meaning = self.meanings.get(&word);
                 items += 1 + meaning.map_or(0, |meaning| meaning.readings.len());
@@ -121,9 +132,7 @@ fn describe(row: &Row, changed: &[usize], meaning: &Meaning, now: Instant) -> Va
         let key = key(message, name, meaning.j1939.map(|header| header.source));
         json!({"key": key, "name": name, "text": text, "silent": is_silence(now - *seen, *period)})
     };
-    let group = |Header { pgn, source, destination }| {
-        json!({"pgn": pgn.value(), "source": source, "destination": destination})
-    };
+    let group = |Header { pgn, source, destination }| json!({"pgn": pgn.value(), "source": source, "destination": destination});
     describe_frame(
         &row.frame,
         json!({

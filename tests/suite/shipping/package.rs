@@ -51,6 +51,7 @@ fn holds_the_program_its_manuals_completions_and_units() {
     check_unit(root, "agent");
     if cfg!(feature = "full") {
         check_unit(root, "gateway");
+        check_unit(root, "console");
         let unit = fs::read_to_string(root.join("lib/systemd/system/canhub-gateway.service")).unwrap();
         for key in ["Wants", "After"] {
             assert!(unit.contains(&format!("\n{key}=modprobe@cdc_acm.service modprobe@usbserial.service\n")));

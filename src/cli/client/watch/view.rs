@@ -8,10 +8,10 @@ use ratatui::layout::{Constraint, Layout};
 use ratatui::style::Stylize;
 use ratatui::text::{Line, Span, Text};
 
-use crate::can::monitor::{Row, Table};
 use crate::base::Printable;
 use crate::can::Kind;
 use crate::can::dbc::{Database, Decoded};
+use crate::can::monitor::{Row, Table};
 
 /// Below this width the columns move closer, and the length is left to be counted.
 const ROOMY_COLUMNS: usize = 60;
