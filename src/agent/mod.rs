@@ -16,14 +16,15 @@ pub(crate) use bus::{BusError, BusSpec, VEHICLE_DBC};
 use mio::{Events, Poll, Token, Waker};
 
 use self::advice::Advice;
-use self::bus::netlink::{self, Netlink, Report};
+use self::bus::netlink::{Netlink, Report};
 use self::bus::{Bus, BusEvent};
-use self::core::{Action, BusIndex, Core, Settings};
+use self::core::{Action, BusIndex, Core, Operation, Settings};
 use self::recorder::Recorder;
 use crate::base::clock::Alarm;
 use crate::base::service::Watchdog;
 use crate::base::{Stop, ThreadGroup, Throttle, clock};
 use crate::can::Timestamp;
+use crate::can::interface::{Confirmation, InterfaceInfo, InterfaceSettings};
 use crate::net::dial::{DialPlan, Dialer, DisconnectReason};
 use crate::wire::extension::LossReason;
 
@@ -79,21 +80,23 @@ impl Agent {
             plan.allow_quiet();
         }
         let (mut buses, mut interfaces) = (Vec::new(), Vec::new());
+        let title = format!("{} ({})", settings.name, settings.interfaces.join(", "));
+        let (advice, mut core) = (Advice::new(&settings), Core::new(settings));
         for (index, spec) in specs.iter().enumerate() {
-            let mut bus = spec.open(now)?;
+            let bus = spec.open(now)?;
+            core.handle_bus_status(BusIndex(index), bus.status(), now);
             if spec.is_socketcan() {
-                netlink::probe(&spec.name)
-                    .into_iter()
-                    .for_each(|probe| bus.follow(probe, poll.registry(), Token(index)));
                 interfaces.push((BusIndex(index), spec.name.clone()));
+            } else {
+                core.handle_bus_info(BusIndex(index), emulated_info(), now);
             }
             buses.push(Served { bus, is_socketcan: spec.is_socketcan(), is_readable: true });
         }
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         Ok(Self {
-            title: format!("{} ({})", settings.name, settings.interfaces.join(", ")),
-            advice: Advice::new(&settings),
-            core: Core::new(settings),
+            advice,
+            title,
+            core,
             buses,
             dialer: Dialer::new(plan, poll.registry(), HUB, now)?,
             alarm: (Alarm::new(poll.registry(), ALARM)?, None),
@@ -165,7 +168,9 @@ impl Agent {
 
     /// An error is why the connection, or the attempt at one, is over.
     fn turn(&mut self) -> Result<(), String> {
-        self.follow_interfaces();
+        if let Err(reason) = self.follow_interfaces() {
+            self.hang_up(&reason.to_string());
+        }
         self.recorder.iter().for_each(|threads| threads.receive(&mut self.core.recorder));
         // The buses are served whatever becomes of the connection, and never with frames from one that has ended.
         if let Err(reason) =
@@ -192,52 +197,67 @@ impl Agent {
         self.dialer.hang_up(now);
     }
 
-    fn follow_interfaces(&mut self) {
-        while let Some(report) = self.netlink.as_ref().and_then(|netlink| netlink.reports.try_recv().ok()) {
+    fn follow_interfaces(&mut self) -> Result<(), DisconnectReason> {
+        while let Some(report) = self.netlink.as_ref().and_then(Netlink::next_report) {
             match report {
-                Report::Probed(index, probe) => {
-                    let served = &mut self.buses[index.0];
-                    served.bus.follow(probe, self.poll.registry(), Token(index.0));
-                    self.core.handle_bus_status(index, served.bus.status(), clock::now());
+                Report::Probed(index, link) => {
+                    // What the socket holds came first, such as the error of a link that has been down meanwhile.
+                    self.buses[index.0].is_readable = true;
+                    let result = self.read_bus(index, clock::now());
+                    let (bus, now) = (&mut self.buses[index.0].bus, clock::now());
+                    bus.follow(link.as_deref(), self.poll.registry(), Token(index.0));
+                    self.core.handle_bus_info(index, link.map(|link| link.info).unwrap_or_default(), now);
+                    self.core.handle_bus_status(index, bus.status(), now);
+                    result?;
                 }
-                Report::Configured(index, succeeded) => self.core.handle_configured(index, succeeded),
+                Report::Configured(index, result) => self.core.handle_configured(index, result),
             }
         }
+        Ok(())
     }
 
     fn serve_bus(&mut self, index: BusIndex) -> Result<(), DisconnectReason> {
-        let (core, Served { bus, is_readable, .. }) = (&mut self.core, &mut self.buses[index.0]);
         let mut result = Ok(());
         for _ in 0..ROUNDS_PER_TURN {
             // Read anew for each round, since it decides whether a frame is still fresh.
-            let (now, is_timed) = (clock::now(), core.runs_transactions(index));
-            // A step must not time out while its answer is unread.
-            if *is_readable
-                || is_timed
-                || bus.next_wake().is_some_and(|due| due <= now)
-                || core.is_echo_overdue(index, now)
-            {
-                *is_readable = bus.read(now, &mut |event| {
-                    let (reason, frames) = match event {
-                        BusEvent::Frame { frame, time, is_echo } => {
-                            let now = if is_timed { clock::now() } else { now };
-                            return core.handle_bus_frame(index, frame, time, is_echo, now);
-                        }
-                        BusEvent::Overrun(frames) => (LossReason::BusOverrun, frames),
-                        BusEvent::Unreadable => (LossReason::Invalid, 1),
-                    };
-                    result = core.handle_bus_loss(index, reason, frames, now).and(result.clone());
-                });
-            }
-            core.handle_bus_status(index, bus.status(), now);
-            if !*is_readable {
-                core.handle_bus_drained(index, now);
-            }
-            if !core.transmit(index, now, |frame| bus.write(frame)) {
+            let now = clock::now();
+            result = result.and(self.read_bus(index, now));
+            let Served { bus, is_readable, .. } = &mut self.buses[index.0];
+            if !self.core.transmit(index, now, |frame| bus.write(frame)) {
                 break;
             }
             // An echo may be there at once.
             *is_readable = true;
+        }
+        result
+    }
+
+    /// Reads one batch, if there may be one.
+    fn read_bus(&mut self, index: BusIndex, now: Instant) -> Result<(), DisconnectReason> {
+        let (core, Served { bus, is_readable, .. }) = (&mut self.core, &mut self.buses[index.0]);
+        let (mut result, is_timed) = (Ok(()), core.runs_transactions(index));
+        // Neither a step nor an echo may time out while its answer is unread.
+        if *is_readable
+            || is_timed
+            || bus.next_wake().is_some_and(|due| due <= now)
+            || core.is_echo_overdue(index, now)
+        {
+            *is_readable = bus.read(now, &mut |event| {
+                let (reason, frames) = match event {
+                    BusEvent::Frame { frame, time, is_echo } => {
+                        let now = if is_timed { clock::now() } else { now };
+                        return core.handle_bus_frame(index, frame, time, is_echo, now);
+                    }
+                    BusEvent::StateChanged => return self.netlink.iter().for_each(Netlink::probe_now),
+                    BusEvent::Overrun(frames) => (LossReason::BusOverrun, frames),
+                    BusEvent::Unreadable => (LossReason::Invalid, 1),
+                };
+                result = core.handle_bus_loss(index, reason, frames, now).and(result.clone());
+            });
+        }
+        core.handle_bus_status(index, bus.status(), now);
+        if !*is_readable {
+            core.handle_bus_drained(index, now);
         }
         result
     }
@@ -250,16 +270,23 @@ impl Agent {
             }
             Action::Pause(channel, paused) => self.dialer.pause(channel, paused),
             Action::Configure(index, operation) => {
-                let netlink = self.netlink.as_ref().filter(|_| self.buses[index.0].is_socketcan);
-                if netlink.is_none_or(|netlink| netlink.requests.try_send((index, operation)).is_err()) {
-                    let cause = "only a SocketCAN interface can be configured";
-                    self.warnings.warn(
-                        clock::now(),
-                        format_args!("the hub's administrator asked for a change, but {cause}"),
-                    );
-                    self.core.handle_configured(index, false);
+                let result =
+                    match (self.netlink.as_ref().filter(|_| self.buses[index.0].is_socketcan), operation) {
+                        (Some(netlink), _) if netlink.request(index, operation) => return,
+                        (Some(_), _) => Err("the kernel is still busy with earlier requests"),
+                        (None, Operation::Query) => Ok(emulated_info().settings),
+                        (None, Operation::Apply(_)) => Err("only a SocketCAN interface can be configured"),
+                    };
+                if let Err(cause) = result {
+                    self.warnings.warn(clock::now(), format_args!("the hub asked for a change, but {cause}"));
                 }
+                self.core.handle_configured(index, result.map_err(str::to_owned));
             }
         }
     }
+}
+
+fn emulated_info() -> InterfaceInfo {
+    let settings = InterfaceSettings { up: Some(true), ..InterfaceSettings::default() };
+    InterfaceInfo { confirmation: Some(Confirmation::Virtual), ..settings.into() }
 }

@@ -15,6 +15,7 @@ pub mod dbc;
 mod echo;
 mod filter;
 mod frame;
+pub(crate) mod interface;
 pub(crate) mod isotp;
 pub mod j1939;
 pub mod log;

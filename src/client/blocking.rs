@@ -9,7 +9,10 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{BusRef, ChannelId, Direction, Error, Event, Interface, OpenOptions, Options, Received, Session};
+use super::{
+    BusRef, ChannelId, Direction, Error, Event, Interface, InterfaceInfo, InterfaceSettings, LossReason,
+    OpenOptions, Options, Received, Session, settings,
+};
 use crate::base::clock;
 use crate::can::{Filter, Frame};
 
@@ -128,9 +131,10 @@ impl Client {
         result
     }
 
-    /// Sends frames in order, and returns once each has been on the bus. `timeout` is for each frame.
+    /// Sends frames in order, and returns once the interface has echoed each. `timeout` is for each frame.
     ///
-    /// The echoes that prove it are also given to [`receive`](Self::receive), like any frame.
+    /// With most drivers an echo proves that the frame has been on the bus; see [`echoes_early`](Self::echoes_early).
+    /// The echoes are also given to [`receive`](Self::receive), like any frame.
     ///
     /// # Errors
     /// As [`send`](Self::send), and [`Error::Dropped`], [`Error::NoEcho`] or [`Error::EchoHidden`]. Up to 15
@@ -149,6 +153,41 @@ impl Client {
         session.request().awaited(channel).into_iter().for_each(|awaited| awaited.clear());
         session.flush();
         result
+    }
+
+    /// Whether the channel's interface is known to echo a frame before it is on the bus, as slcan and some USB
+    /// adapters do. Only another node's answer proves delivery then.
+    pub fn echoes_early(&self, channel: ChannelId) -> bool {
+        self.session().status(channel).is_some_and(|status| status.echoes_early)
+    }
+
+    /// An interface's settings and health, as its agent last reported them. Error counters may be 10 s old.
+    ///
+    /// With another program as hub or agent this is [`interface_settings`](Self::interface_settings).
+    ///
+    /// # Errors
+    /// [`Error::NoSuchBus`], [`Error::ReadDenied`], or no connection.
+    pub fn show(&mut self, bus: BusRef) -> Result<InterfaceInfo, Error> {
+        settings::show(&mut self.session(), bus)
+    }
+
+    /// Asks the agent for an interface's settings as they are now.
+    ///
+    /// # Errors
+    /// As [`configure`](Self::configure).
+    pub fn interface_settings(&mut self, bus: BusRef) -> Result<InterfaceSettings, Error> {
+        settings::configure(&mut self.session(), bus, None)
+    }
+
+    /// Applies all of `change` or none of it, and gives the settings that the interface has then.
+    ///
+    /// Most changes take the link down for a moment, which fails the reliable channels on it.
+    ///
+    /// # Errors
+    /// [`Error::NoSuchBus`], [`Error::ConfigureDenied`], [`Error::ApplyFailed`], [`Error::AgentUnreachable`],
+    /// [`Error::NoSettings`], or no connection.
+    pub fn configure(&mut self, bus: BusRef, change: &InterfaceSettings) -> Result<InterfaceSettings, Error> {
+        settings::configure(&mut self.session(), bus, Some(change))
     }
 
     /// The next frame of any channel, or `None` after `timeout`.
@@ -244,7 +283,12 @@ fn confirm(
             if awaited(session).is_some_and(|(left, _)| left < count) {
                 return Some(Ok(()));
             }
-            loss.map(|reason| Error::Dropped { frame, reason }).or(outage).map(Err)
+            // An unconfirmed frame may have been sent all the same.
+            let error = |reason| match reason {
+                LossReason::Unconfirmed => Error::NoEcho(frame),
+                reason => Error::Dropped { frame, reason },
+            };
+            loss.map(error).or(outage).map(Err)
         });
         progress.map_err(|error| if error == Error::TimedOut { Error::NoEcho(frame) } else { error })?;
     }

@@ -69,6 +69,33 @@ pub enum Error {
     /// A CAN FD frame was given for a classic bus.
     #[error("{0} does not carry CAN FD; send classic frames, or turn FD on at the interface")]
     NotFd(BusRef),
+    /// The interface is in listen-only mode.
+    #[error(
+        "{0} is in listen-only mode and sends nothing; to allow it, run: canhub client configure {0} listen-only off"
+    )]
+    ListenOnly(BusRef),
+    /// The hub's ACL does not let this client ask the agent for the bus's settings, or change them.
+    #[error("the settings of {bus} need an rwa grant; {}", grant_advice(.client, .bus, "rwa"))]
+    ConfigureDenied {
+        /// Which bus.
+        bus: BusRef,
+        /// What the hub knows this client by.
+        client: Option<Fingerprint>,
+    },
+    /// The agent or its kernel has refused, and the interface is as it was.
+    #[error("apply failed on {bus}: {reason}")]
+    ApplyFailed {
+        /// Which bus.
+        bus: BusRef,
+        /// In the kernel's words, where they are the kernel's.
+        reason: String,
+    },
+    /// The bus's agent did not answer a request about settings.
+    #[error("agent unreachable: the agent of {0} did not answer, and may or may not have made the change")]
+    AgentUnreachable(BusRef),
+    /// The hub is too old for interface settings.
+    #[error("the hub is too old for interface settings and the rwa level; upgrade it")]
+    NoSettings,
     /// An error frame was given for sending.
     #[error("only a CAN controller makes error frames; an extended id ends at 1FFFFFFF")]
     ErrorFrame,

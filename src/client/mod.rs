@@ -32,6 +32,7 @@ pub mod play;
 #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "the gateway uses the rest"))]
 mod remote_bus;
 mod session;
+mod settings;
 
 pub use blocking::Client;
 pub use error::Error;
@@ -41,6 +42,10 @@ pub use options::{BusRef, OpenOptions, Options};
 pub(crate) use remote_bus::RemoteBus;
 pub(crate) use session::Session;
 
+pub use crate::can::interface::{
+    BitTiming, Confirmation, ControllerState, ControllerStatistics, ErrorCounters, InterfaceInfo,
+    InterfaceSettings, Mode, Modes, ParseSettingsError,
+};
 pub use crate::net::trust::{Fingerprint, ParseFingerprintError};
 pub use crate::net::{Endpoint, ParseEndpointError};
 pub use crate::wire::extension::LossReason;

@@ -97,9 +97,10 @@ pub(super) fn agent(input: &[u8]) {
             3 => {
                 let answer =
                     [Written::Taken, Written::Busy, Written::Refused(LossReason::Invalid)][script.below(3)];
+                core.handle_bus_drained(bus, now);
                 core.transmit(bus, now, |_| answer);
             }
-            4 => core.handle_configured(bus, script.flag()),
+            4 => core.handle_configured(bus, script.flag().then(Default::default).ok_or_else(String::new)),
             5 => {
                 now += script.pause();
                 result = core.handle_timeouts(now, Timestamp::from_micros(u64::MAX >> script.below(64)));

@@ -13,6 +13,7 @@ use crate::wire::control::{
 use crate::wire::extension::{
     BridgeAdd, BridgeDelete, BridgeRule, ChannelState, Clock, LossReport, ReliableUplink, Welcome, Window,
 };
+use crate::wire::settings::*;
 use crate::wire::{
     self, Channel, FrameBuffer, FrameView, HEADER_BYTES, Message, Origin, ReadBuffer, Route, Text, frame_flag,
 };
@@ -183,6 +184,11 @@ pub(super) fn models_for_hub() -> Vec<Vec<u8>> {
         encoded(BridgeDelete { rule }),
         encoded(Configure { agent, interface, ..Configure::default() }),
         encoded(IfconfigReply { interface, ..IfconfigReply::default() }),
+        encoded(ConfigureBus { agent, interface, ..ConfigureBus::default() }),
+        encoded(LongIfconfigReply::default()),
+        encoded(LongIfconfigReply { request: 1.into(), ..LongIfconfigReply::default() }),
+        encoded(BusInfo::default()),
+        encoded(Show { agent, interface }),
     ];
     [own, common_models()].concat()
 }
@@ -199,6 +205,8 @@ pub(super) fn models_from_hub() -> Vec<Vec<u8>> {
         encoded(OpenAck::default()),
         encoded(OpenAck { channel: Channel(1), ..OpenAck::default() }),
         encoded(Ifconfig { interface: Text::new("0"), ..Ifconfig::default() }),
+        encoded(LongIfconfig { interface: Text::new("0"), ..LongIfconfig::default() }),
+        encoded(ConfigureReply::default()),
     ];
     [own, common_models()].concat()
 }

@@ -15,12 +15,19 @@ pub(super) const MAX_BRIDGES: usize = 1024;
 pub(crate) struct Access {
     pub read: bool,
     pub write: bool,
+    /// Whether the interface's settings may be changed.
+    pub configure: bool,
 }
 
 impl Access {
-    pub(crate) const NONE: Self = Self { read: false, write: false };
-    pub(crate) const READ: Self = Self { read: true, write: false };
-    pub(crate) const FULL: Self = Self { read: true, write: true };
+    pub(crate) const NONE: Self = Self::new(false, false, false);
+    pub(crate) const READ: Self = Self::new(true, false, false);
+    pub(crate) const FULL: Self = Self::new(true, true, true);
+
+    /// Configuring implies the other two.
+    pub(crate) const fn new(read: bool, write: bool, configure: bool) -> Self {
+        Self { read: read || configure, write: write || configure, configure }
+    }
 }
 
 /// Whom and what a grant is about. Each part may be the wildcard.

@@ -3,6 +3,7 @@
 //! Upstream's tables and its `user_version` stay as they are, so a directory can go back to upstream too.
 //! Our own tables have their version in `canhub_schema`.
 
+use std::collections::BTreeMap;
 use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -27,12 +28,25 @@ const UPSTREAM_SCHEMA: &str = "
     PRAGMA user_version = 1;";
 
 /// Entry N leads from our version N to N + 1. Released entries never change.
-const MIGRATIONS: [&str; 1] = ["
+const MIGRATIONS: [&str; 2] = [
+    "
     CREATE TABLE canhub_schema (version INTEGER NOT NULL);
     INSERT INTO canhub_schema VALUES (0);
     CREATE TABLE canhub_bridges (
         from_bus TEXT NOT NULL, to_bus TEXT NOT NULL, filters TEXT NOT NULL,
-        PRIMARY KEY (from_bus, to_bus));"];
+        PRIMARY KEY (from_bus, to_bus));",
+    // The grants that are `rwa`. Whichever program changes a grant, the triggers take that level away.
+    "
+    CREATE TABLE canhub_rwa (
+        fingerprint TEXT NOT NULL, agent_name TEXT NOT NULL, interface_name TEXT NOT NULL,
+        PRIMARY KEY (fingerprint, agent_name, interface_name));
+    CREATE TRIGGER canhub_rwa_insert AFTER INSERT ON client_acls BEGIN DELETE FROM canhub_rwa WHERE
+        (fingerprint, agent_name, interface_name) = (NEW.fingerprint, NEW.agent_name, NEW.interface_name); END;
+    CREATE TRIGGER canhub_rwa_update AFTER UPDATE ON client_acls BEGIN DELETE FROM canhub_rwa WHERE
+        (fingerprint, agent_name, interface_name) = (OLD.fingerprint, OLD.agent_name, OLD.interface_name); END;
+    CREATE TRIGGER canhub_rwa_delete AFTER DELETE ON client_acls BEGIN DELETE FROM canhub_rwa WHERE
+        (fingerprint, agent_name, interface_name) = (OLD.fingerprint, OLD.agent_name, OLD.interface_name); END;",
+];
 
 /// How long a write waits for a backup or a `sqlite3` shell to let go.
 const BUSY_LIMIT: Duration = Duration::from_secs(3);
@@ -155,11 +169,17 @@ fn load(path: &Path) -> Result<(Connection, Policy), Fault> {
         Ok((row.get(0)?, row.get(1)?))
     })?;
     let query = "SELECT agent_name, interface_name, fingerprint, can_read, can_write FROM client_acls";
-    let grants = rows(&database, query, |row| {
-        let scope = Scope { agent: row.get(0)?, interface: row.get(1)?, client: row.get(2)? };
-        Ok((scope, Access { read: row.get(3)?, write: row.get(4)? }))
-    })?;
+    let scope = |row: &Row<'_>| {
+        Ok::<_, Fault>(Scope { agent: row.get(0)?, interface: row.get(1)?, client: row.get(2)? })
+    };
+    let mut grants: BTreeMap<Scope, Access> =
+        rows(&database, query, |row| Ok((scope(row)?, Access::new(row.get(3)?, row.get(4)?, false))))?;
     migrate(&mut database)?;
+    let raised: Vec<Scope> =
+        rows(&database, "SELECT agent_name, interface_name, fingerprint FROM canhub_rwa", scope)?;
+    for scope in raised {
+        grants.entry(scope).and_modify(|access| *access = Access::FULL);
+    }
     let bridges = rows(&database, "SELECT from_bus, to_bus, filters FROM canhub_bridges", read_bridge)?;
     Ok((database, Policy { pins, grants, bridges }))
 }
@@ -208,17 +228,24 @@ fn write(database: &Connection, change: &Change) -> rusqlite::Result<usize> {
             [agent, fingerprint],
         ),
         Change::Unpin { agent } => database.execute("DELETE FROM agent_identities WHERE name = ?", [agent]),
-        Change::Grant(scope, access) => database.execute(
-            "INSERT OR REPLACE INTO client_acls (fingerprint, agent_name, interface_name, can_read, can_write)
-             VALUES (?, ?, ?, ?, ?)",
-            params![scope.client, scope.agent, scope.interface, access.read, access.write],
-        ),
+        Change::Grant(Scope { client, agent, interface }, access) => {
+            database.execute(
+                "INSERT OR REPLACE INTO client_acls (fingerprint, agent_name, interface_name, can_read, can_write)
+                 VALUES (?, ?, ?, ?, ?)",
+                params![client, agent, interface, access.read, access.write],
+            )?;
+            database.execute(
+                "INSERT INTO canhub_rwa SELECT ?, ?, ? WHERE ?",
+                params![client, agent, interface, access.configure],
+            )
+        }
         Change::Revoke(scope) => database.execute(
             "DELETE FROM client_acls WHERE fingerprint = ? AND agent_name = ? AND interface_name = ?",
             [&scope.client, &scope.agent, &scope.interface],
         ),
         Change::AddBridge(ends, filters) => {
-            let filters: Vec<String> = filters.iter().map(|each| format!("{:08X}:{:08X}", each.id(), each.mask())).collect();
+            let filters: Vec<String> =
+                filters.iter().map(|each| format!("{:08X}:{:08X}", each.id(), each.mask())).collect();
             let row = [ends.from.to_string(), ends.to.to_string(), filters.join(" ")];
             database.execute("INSERT OR REPLACE INTO canhub_bridges VALUES (?, ?, ?)", row)
         }

@@ -1,6 +1,7 @@
 //! An agent's core, with two buses and a wall clock of its own, driven as the agent drives it.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::ledger::{BusId, Ledger};
@@ -22,6 +23,9 @@ pub(super) struct SimBus {
     pub status: BusStatus,
     /// It takes no frame before then.
     pub busy_until: Instant,
+    /// The driver takes this many more frames and neither sends nor echoes them.
+    pub frames_to_lose: usize,
+    bus_off: Option<Range<Instant>>,
     /// With whether each is an echo.
     unread: VecDeque<(Frame, Timestamp, bool)>,
     overrun: u64,
@@ -44,7 +48,15 @@ impl Agent {
     pub(super) fn new(number: usize, path: Path, network: &mut Network) -> Self {
         let bus = |index: usize, status| {
             let id = BusId(number * BUSES_PER_AGENT + index);
-            SimBus { id, status, busy_until: network.now, unread: VecDeque::new(), overrun: 0 }
+            SimBus {
+                id,
+                status,
+                busy_until: network.now,
+                frames_to_lose: 0,
+                bus_off: None,
+                unread: VecDeque::new(),
+                overrun: 0,
+            }
         };
         let buses = [
             bus(0, BusStatus::VIRTUAL),
@@ -91,6 +103,24 @@ impl Agent {
         (self.buses[index].status.is_up, self.has_news) = (is_up, true);
     }
 
+    /// The controller fails to send for a moment, is bus-off for `length`, and restarts.
+    pub(super) fn go_bus_off(&mut self, index: usize, length: Duration, now: Instant) {
+        let start = now + 3 * TICK;
+        self.buses[index].bus_off.get_or_insert(start..start + length);
+    }
+
+    fn follow_bus_offs(&mut self, now: Instant, ledger: &mut Ledger) {
+        for index in 0..BUSES_PER_AGENT {
+            let bus = &mut self.buses[index];
+            if bus.bus_off.take_if(|time| now >= time.end).is_some() {
+                ledger.count("bus-off", 1);
+                self.set_up(index, true);
+            } else if bus.bus_off.as_ref().is_some_and(|time| time.contains(&now)) && bus.status.is_up {
+                self.set_up(index, false);
+            }
+        }
+    }
+
     /// The process dies, which the hub notices only `after` a while, and another starts.
     pub(super) fn restart(&mut self, network: &mut Network, after: Duration) {
         self.host.hang_up(network, after);
@@ -104,6 +134,7 @@ impl Agent {
         if now < self.host.suspended_until {
             return;
         }
+        self.follow_bus_offs(now, ledger);
         if self.host.dial(network) {
             self.core.handle_connected(now);
             self.has_news = true;
@@ -166,12 +197,17 @@ impl Agent {
             frames => self.core.handle_bus_loss(index, LossReason::BusOverrun, frames, now),
         };
         self.core.handle_bus_status(index, bus.status, now);
+        self.core.handle_bus_drained(index, now);
         self.core.transmit(index, now, |frame| {
             if now < bus.busy_until {
                 ledger.count("bus busy", 1);
                 return Written::Busy;
             }
             assert!(bus.status.is_up && (bus.status.carries_fd || frame.kind() != crate::can::Kind::Fd));
+            if bus.frames_to_lose > 0 || bus.bus_off.is_some() {
+                bus.frames_to_lose = bus.frames_to_lose.saturating_sub(1);
+                return Written::Taken;
+            }
             bus.unread.push_back((*frame, ledger.note_written(bus.id, frame, self.wall_time, now), true));
             Written::Taken
         });

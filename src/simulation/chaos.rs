@@ -47,8 +47,22 @@ pub(super) fn play(seed: u64) -> Ledger {
         let purpose = Purpose { filter: Some(Filter::new(index as u32 % 7, 7)), ..chaos.purpose() };
         world.clients[index % CLIENTS].open(BusId(0), purpose, &mut world.ledger);
     }
-    world.run(LENGTH, |world| chaos.act(world));
+    let mut controllers = (seed % 5 < 2).then(|| Rng::with_seed(!seed));
+    world.run(LENGTH, |world| {
+        chaos.act(world);
+        controllers.iter_mut().for_each(|random| trouble_a_controller(world, random));
+    });
     world.finish()
+}
+
+/// Now and then a driver loses some frames without an echo, or its controller goes bus-off and restarts.
+fn trouble_a_controller(world: &mut World, random: &mut Rng) {
+    let (agent, index) = (&mut world.agents[random.usize(..AGENTS)], random.usize(..BUSES_PER_AGENT));
+    match random.u32(..600) {
+        0..3 => agent.buses[index].frames_to_lose = random.choice([1, 1, 2, 9]).unwrap(),
+        3 => agent.go_bus_off(index, Duration::from_millis(random.u64(..200)), world.network.now),
+        _ => {}
+    }
 }
 
 fn any_path(random: &mut Rng) -> Path {

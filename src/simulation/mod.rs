@@ -27,8 +27,9 @@ const DEFAULT_SEEDS: u64 = 24;
 const REGRESSIONS: [u64; 3] = [452, 1132, 1494];
 
 /// A run in which one of these never happens proves too little.
-const MUST_HAPPEN: [&str; 20] = [
+const MUST_HAPPEN: [&str; 22] = [
     "bus busy",
+    "bus-off",
     "bus_overrun",
     "channel resumed",
     "denied",
@@ -46,6 +47,7 @@ const MUST_HAPPEN: [&str; 20] = [
     "reliable channel failed",
     "reliable frame written",
     "stale",
+    "unconfirmed",
     "wall clock stepped",
     "writer paused",
 ];

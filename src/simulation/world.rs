@@ -114,6 +114,6 @@ pub(super) fn grant(client: &str, agent: &str, interface: &str, access: Access) 
         fingerprint: Text::new(client),
         can_read: access.read.into(),
         can_write: access.write.into(),
-        padding: 0,
+        can_admin: access.configure.into(),
     }
 }

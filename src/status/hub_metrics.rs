@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use super::metrics::{Histogram, Metrics};
+use crate::can::interface::{ControllerState, InterfaceInfo};
 use crate::hub::Inspection;
 use crate::hub::core::{BridgeView, BusView, Counters, Snapshot};
 use crate::hub::transit::{BOUNDS_MICROS, TransitTimes};
@@ -95,6 +96,52 @@ fn interface(metrics: &mut Metrics, bus: &BusView) {
         ("interface_subscribers", "Channels that clients have open on the bus.", bus.subscribers as u64),
     ] {
         metrics.gauge(name, help).add(&labels, level);
+    }
+    bus.info.iter().for_each(|info| health(metrics, labels, info));
+}
+
+/// What an interface does not have gets no series.
+fn health(metrics: &mut Metrics, labels: [(&'static str, &str); 2], info: &InterfaceInfo) {
+    let InterfaceInfo { settings, errors, statistics, .. } = info;
+    for (name, help, level) in [
+        ("interface_bitrate", "The nominal bitrate, in bit/s.", settings.bitrate),
+        ("interface_data_bitrate", "The bitrate of CAN FD's data phase, in bit/s.", settings.data_bitrate),
+        (
+            "interface_tx_errors",
+            "The controller's transmit error counter.",
+            errors.map(|count| count.transmit.into()),
+        ),
+        (
+            "interface_rx_errors",
+            "The controller's receive error counter.",
+            errors.map(|count| count.receive.into()),
+        ),
+    ] {
+        level.into_iter().for_each(|level| metrics.gauge(name, help).add(&labels, level.into()));
+    }
+    for (name, help, total) in [
+        (
+            "interface_bus_errors",
+            "Bus errors that the driver has counted.",
+            statistics.map(|all| all.bus_errors),
+        ),
+        (
+            "interface_bus_offs",
+            "Times that the controller has gone bus-off.",
+            statistics.map(|all| all.bus_offs),
+        ),
+        (
+            "interface_restarts",
+            "Times that the kernel has restarted the controller.",
+            statistics.map(|all| all.restarts),
+        ),
+    ] {
+        total.into_iter().for_each(|total| metrics.counter(name, help).add(&labels, total.into()));
+    }
+    for state in ControllerState::ALL.into_iter().filter(|_| settings.state.is_some()) {
+        metrics
+            .gauge("interface_state", "1 for the state that the controller is in.")
+            .add(&[labels[0], labels[1], ("state", state.name())], (settings.state == Some(state)).into());
     }
 }
 

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::base::Printable;
+use crate::can::interface::InterfaceInfo;
 use crate::hub::Inspection;
 use crate::hub::core::{BridgeView, BusView, Counters, PeerView};
 use crate::hub::transit::BOUNDS_MICROS;
@@ -60,6 +61,7 @@ fn bus(bus: &BusView) -> Value {
         "name": bus.name.to_string(),
         "up": bus.is_up,
         "pace": bus.rate,
+        "health": bus.info.as_ref().map_or(json!({}), InterfaceInfo::to_json),
         "subscribers": bus.subscribers,
         "frames": bus.frames,
         "dropped": bus.tx_dropped,

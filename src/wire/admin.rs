@@ -99,10 +99,12 @@ entry!(ClientEntry = 0x1F, 164, {
 });
 
 message!(Interfaces = 0x20, 8, { offset: U16, reserved: [u8; 2] });
+codes!(BusMode { NotReported = 0, Classic = 1, Fd = 2 });
 entry!(InterfaceEntryA = 0x21, 160, {
     id: U32,
     subscribers: u8,
-    reserved: [u8; 3],
+    mode: u8,
+    reserved: [u8; 2],
     frames: U64,
     agent: Text<128>,
     interface: Text<16>,
@@ -117,7 +119,8 @@ entry!(GrantEntry = 0x29, 212, {
     fingerprint: Text<65>,
     can_read: u8,
     can_write: u8,
-    padding: u8,
+    /// The `rwa` level, which implies the other two.
+    can_admin: u8,
 });
 message!(AclSet = 0x24, 216, { grant: GrantEntry });
 message!(AclRevoke = 0x26, 216, { grant: GrantEntry });

@@ -3,8 +3,9 @@
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::{Channel, MAX_FILTERS, MAX_INTERFACES, Malformed, Message, Revision, Text};
+use super::{Channel, FrameView, MAX_FILTERS, MAX_INTERFACES, Malformed, Message, Revision, Text};
 use crate::can::Filter;
+use crate::can::interface::FdRates;
 
 pub(crate) const VERSION: u8 = 0;
 
@@ -36,6 +37,8 @@ pub(crate) mod capability {
     pub(crate) const EXTENDED: u32 = 1 << 25;
     /// Ours: speaks the messages of `wire::isotp`, and `OwnerCheck`.
     pub(crate) const ISOTP_SOCKETS: u32 = 1 << 30;
+    /// Ours: speaks `BusInfo`, `Show` and `ExplainedReply` of `wire::settings`, and reads CONFIGURE and the long IFCONFIG.
+    pub(crate) const HEALTH: u32 = 1 << 27;
     /// Ours: speaks the messages of `wire::lookup`.
     pub(crate) const LOOKUP: u32 = 1 << 26;
     /// Ours: speaks the messages of `wire::fetch`.
@@ -44,7 +47,7 @@ pub(crate) mod capability {
     pub(crate) const DEMAND: u32 = 1 << 28;
     /// Ours: an agent would send the blocks of `wire::block`, and a hub reads them.
     pub(crate) const METERED: u32 = 1 << 29;
-    pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED | LOOKUP | FETCH;
+    pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED | HEALTH | LOOKUP | FETCH;
 }
 
 message!(
@@ -79,9 +82,28 @@ impl NamedHello {
 message!(Register = 0x02, 392, {
     agent: Text<128>,
     count: u8,
-    reserved: [u8; 3],
+    flags: u8,
+    /// Bit N says that interface N carries CAN FD.
+    fd_interfaces: U16,
     interfaces: [Text<16>; MAX_INTERFACES],
 });
+
+impl Register {
+    /// `fd_interfaces` counts.
+    const REPORTS_FD: u8 = 1;
+
+    pub(crate) fn report_fd(&mut self, carries_fd: impl IntoIterator<Item = bool>) {
+        self.flags |= Self::REPORTS_FD;
+        let bits = (0..MAX_INTERFACES).zip(carries_fd).map(|(index, is_fd)| u16::from(is_fd) << index);
+        self.fd_interfaces = bits.sum::<u16>().into();
+    }
+
+    /// If the agent says.
+    pub(crate) fn carries_fd(&self, index: usize) -> Option<bool> {
+        (self.flags & Self::REPORTS_FD != 0).then(|| self.fd_interfaces.get() >> index & 1 != 0)
+    }
+}
+
 message!(RegisterAck = 0x03, 24, {
     status: u8,
     count: u8,
@@ -248,9 +270,14 @@ impl InterfaceStatus {
 }
 
 impl Pace {
-    /// What a frame with `payload_bytes` counts against a rate.
-    pub(crate) const fn frame_bits(payload_bytes: usize) -> u64 {
-        64 + 10 * payload_bytes as u64
+    /// What a FRAME counts against a rate. Without `fd_rates` an FD frame counts as other programs count it.
+    #[inline]
+    pub(crate) fn bits(message: &[u8], fd_rates: Option<FdRates>) -> u64 {
+        fd_rates
+            .and_then(|rates| {
+                Some(FrameView::parse(message).ok().filter(|frame| frame.is_fd())?.fd_bits(rates))
+            })
+            .unwrap_or(64 + 10 * FrameView::payload_bytes(message.len()) as u64)
     }
 
     /// The rate to keep to, in bit/s, or 0 for none.

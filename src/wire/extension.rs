@@ -58,6 +58,9 @@ impl ChannelState {
     pub(crate) const WRITABLE: u8 = 1 << 1;
     /// A reliable channel could not keep its promise, and carries nothing more.
     pub(crate) const BROKEN: u8 = 1 << 2;
+    /// These two go only to a client with `capability::HEALTH`.
+    pub(crate) const LISTEN_ONLY: u8 = 1 << 3;
+    pub(crate) const ECHOES_EARLY: u8 = 1 << 4;
 }
 
 message!(
@@ -153,9 +156,9 @@ pub enum LossReason {
     Offline = 8,
     /// They were CAN FD frames for a classic bus.
     NotFd = 9,
-    /// No bus can carry them, or they were error frames sent by a client.
+    /// No bus can carry them, they were error frames sent by a client, or the bus is in listen-only mode.
     Invalid = 10,
-    /// The kernel took them and never confirmed sending them.
+    /// The kernel took them and did not confirm sending them in time. They may have been sent, or may still be.
     Unconfirmed = 11,
 }
 
@@ -194,7 +197,7 @@ impl LossReason {
             Self::Denied => ("denied", "the hub's ACL forbids them"),
             Self::Offline => ("offline", "the bus, its agent or the connection was down"),
             Self::NotFd => ("not_fd", "the bus does not carry CAN FD; send classic frames"),
-            Self::Invalid => ("invalid", "the bus cannot carry them"),
+            Self::Invalid => ("invalid", "the bus cannot carry them, or is in listen-only mode"),
             Self::Unconfirmed => ("unconfirmed", "the CAN controller never confirmed sending them"),
         }
     }

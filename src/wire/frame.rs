@@ -4,6 +4,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::{Channel, HEADER_BYTES, Header, Malformed};
+use crate::can::interface::FdRates;
 use crate::can::{ERROR_FLAG, EXTENDED_FLAG, Frame, Kind, REMOTE_FLAG};
 
 const HEAD_BYTES: usize = 20;
@@ -185,6 +186,12 @@ impl<'a> FrameView<'a> {
 
     pub(crate) fn is_fd(self) -> bool {
         self.head.frame_flags & FD != 0
+    }
+
+    /// How long an FD frame holds a bus with these rates, in bits of the nominal one.
+    pub(crate) fn fd_bits(self, rates: FdRates) -> u64 {
+        let switches_rate = self.head.frame_flags & BIT_RATE_SWITCH != 0;
+        rates.frame_bits(self.word() & EXTENDED_FLAG != 0, switches_rate, self.payload.len())
     }
 
     pub(crate) fn to_frame(self) -> Frame {

@@ -73,6 +73,7 @@ pub(crate) mod isotp;
 pub(crate) mod lookup;
 mod names;
 mod page;
+pub(crate) mod settings;
 #[cfg(test)]
 mod tests;
 mod text;

@@ -60,7 +60,7 @@ fn both_hello_lengths_are_read() {
         (named.hello.role, named.hello.capabilities.get(), revision),
         (Role::Client.into(), 1, Revision::A)
     );
-    let fields: &[(usize, &[u8])] = &[(5, &[1]), (8, &[1, 0, 0, 7]), (12, b"me")];
+    let fields: &[(usize, &[u8])] = &[(5, &[1]), (8, &[1, 0, 0, 0x8F]), (12, b"me")];
     check(NamedHello::ours(Role::Agent, "me"), 0x01, 76, fields);
     assert_eq!(NamedHello::decode_either(&literal(1, 76, fields)).unwrap().1, Revision::B);
     assert!(NamedHello::decode_either(&short[..11]).is_err());
@@ -138,7 +138,7 @@ fn admin_requests_match_the_specification() {
         fingerprint: text("f"),
         can_read: 1,
         can_write: 2,
-        padding: 0,
+        can_admin: 0,
     };
     let fields: &[(usize, &[u8])] = &[(4, b"a"), (132, b"i"), (148, b"f"), (213, &[1, 2])];
     check(AclSet { grant }, 0x24, 216, fields);
@@ -189,7 +189,8 @@ fn admin_replies_match_the_specification() {
     let at: &[(usize, &[u8])] =
         &[(0, &[1]), (4, &[5]), (8, &[255]), (12, b"a"), (140, b"i"), (156, &[2]), (160, &[3])];
     check_entry(client, 0x1F, 164, at);
-    let common = InterfaceEntryA { id, subscribers: 2, reserved: [0; 3], frames: 3.into(), agent, interface };
+    let common =
+        InterfaceEntryA { id, subscribers: 2, mode: 0, reserved: [0; 2], frames: 3.into(), agent, interface };
     let at: &[(usize, &[u8])] = &[(0, &[1]), (4, &[2]), (8, &[3]), (16, b"a"), (144, b"i")];
     check_entry(common, 0x21, 160, at);
     check_entry(InterfaceEntry { common, tx_dropped: 4.into() }, 0x21, 168, &[at, &[(160, &[4])]].concat());

@@ -14,7 +14,7 @@ pub(crate) use ecu::Ecu;
 pub(crate) use vehicle::VEHICLE_DBC;
 
 use self::emulated::Emulated;
-use self::netlink::Probe;
+use self::netlink::Link;
 use self::socketcan::SocketCan;
 use super::core::{BusStatus, Written};
 use crate::can::{Frame, Timestamp, log};
@@ -89,6 +89,8 @@ pub(super) enum BusEvent<'a> {
     Overrun(u64),
     /// A frame that no bus can carry, as a program can put on a virtual one.
     Unreadable,
+    /// The link or its controller may be in another state, which only a probe can tell.
+    StateChanged,
 }
 
 pub(super) trait Bus: Send {
@@ -104,6 +106,6 @@ pub(super) trait Bus: Send {
         None
     }
 
-    /// Acts on what the kernel says of the interface. A socket that it opens is polled under `token`.
-    fn follow(&mut self, _probe: Probe, _registry: &mio::Registry, _token: mio::Token) {}
+    /// Acts on what the kernel says of the interface, `None` if it is missing. A socket that it opens is polled under `token`.
+    fn follow(&mut self, _link: Option<&Link>, _registry: &mio::Registry, _token: mio::Token) {}
 }

@@ -6,75 +6,138 @@ use std::time::Instant;
 
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::netlink::Probe;
+use super::netlink::Link;
 use super::{Bus, BusEvent};
 use crate::agent::core::{BusStatus, Written};
+use crate::base::{Throttle, clock};
 use crate::can::socket::{Socket, decode, stamp};
 use crate::can::{Frame, Kind};
 use crate::net::mmsg::{self, Receiver};
 use crate::wire::extension::LossReason;
 
+/// The classes of error frame that tell of a controller's state, from `linux/can/error.h`.
+const CONTROLLER_PROBLEM: u32 = 0x004;
+const BUS_OFF: u32 = 0x040;
+const RESTARTED: u32 = 0x100;
+
+/// Why an interface carries nothing.
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Trouble {
+    Missing,
+    CannotOpen(String),
+    Down,
+    BusOff { restart_ms: u32 },
+}
+
+impl Trouble {
+    fn explain(&self, name: &str) -> String {
+        match self {
+            Self::Missing => {
+                format!(
+                    "there is no interface {name}; `ip link` lists them, and {name}=virtual needs no hardware"
+                )
+            }
+            Self::CannotOpen(reason) => reason.clone(),
+            Self::Down => {
+                format!("{name} is down; bring it up with `ip link set {name} up`, after setting its bitrate")
+            }
+            Self::BusOff { restart_ms: 0 } => format!(
+                "{name} is bus-off; check its wiring and bitrate, restart it with `canhub admin interface up`, \
+                 and give it a restart-ms"
+            ),
+            Self::BusOff { restart_ms } => {
+                format!("{name} is bus-off, and restarts in {restart_ms} ms; check its wiring and bitrate")
+            }
+        }
+    }
+}
+
 pub(super) struct SocketCan {
     name: String,
     open: Option<Socket>,
+    /// As the last probe found it.
+    link: Link,
     status: BusStatus,
     /// What the user was last told is wrong, so that it is said once.
-    trouble: Option<String>,
+    trouble: Option<Trouble>,
+    warnings: Throttle,
     receiver: Receiver,
 }
 
 impl SocketCan {
     pub(super) fn new(name: &str) -> Self {
-        let receiver = Receiver::new(mmsg::MAX_MESSAGES, libc::CANFD_MTU);
-        Self { name: name.to_owned(), open: None, status: BusStatus::ABSENT, trouble: None, receiver }
+        Self {
+            name: name.to_owned(),
+            open: None,
+            link: Link::default(),
+            status: BusStatus::ABSENT,
+            trouble: None,
+            warnings: Throttle::default(),
+            receiver: Receiver::new(mmsg::MAX_MESSAGES, libc::CANFD_MTU),
+        }
     }
 
-    fn set_trouble(&mut self, trouble: Option<String>) {
-        match &trouble {
-            _ if trouble == self.trouble => {}
-            Some(trouble) => log::warn!("{trouble}; the agent keeps watching for it"),
-            None => log::info!("{} is up", self.name),
+    fn set_trouble(&mut self, trouble: Option<Trouble>) {
+        let name = &self.name;
+        match (&std::mem::replace(&mut self.trouble, trouble), &self.trouble) {
+            (old, new) if old == new => {}
+            // A controller that restarts by itself can do this many times a second.
+            (_, Some(new @ Trouble::BusOff { restart_ms: 1.. })) => {
+                self.warnings.warn(clock::now(), format_args!("{}", new.explain(name)))
+            }
+            (Some(Trouble::BusOff { restart_ms: 1.. }), None) => {}
+            (_, Some(new)) => log::warn!("{}; the agent keeps watching for it", new.explain(name)),
+            (_, None) => log::info!("{name} is up"),
         }
-        self.trouble = trouble;
+    }
+
+    /// Says what a writer would not expect of the interface, when it appears or has been set up so.
+    fn warn_of_limits(&self, link: &Link) {
+        let (name, old, new) = (&self.name, &self.link.info, &link.info);
+        if let Some(meaning) =
+            new.confirmation.filter(|meaning| meaning.is_early() && old.confirmation != Some(*meaning))
+        {
+            log::warn!(
+                "an echo from {name} means only that {meaning}; only another node's answer proves delivery"
+            );
+        }
+        if new.settings.is_listen_only() && !old.settings.is_listen_only() {
+            log::warn!("{name} is in listen-only mode, so every write to it is refused");
+        }
     }
 
     /// The socket is kept while the interface is only down, so that its first frames afterwards are not missed.
     fn try_follow(
         &mut self,
-        probe: Probe,
+        link: Option<&Link>,
         registry: &mio::Registry,
         token: mio::Token,
-    ) -> Result<(), String> {
-        let name = &self.name;
-        let Probe::Found { index, status, is_bus_off } = probe else {
-            (self.open, self.status) = (None, BusStatus::ABSENT);
-            return Err(format!(
-                "there is no interface {name}; `ip link` lists them, and {name}=virtual needs no hardware"
-            ));
+    ) -> Result<(), Trouble> {
+        if self.open.as_ref().map(Socket::index) != link.map(|link| link.index) {
+            self.open = None;
+        }
+        self.status = BusStatus::ABSENT;
+        let link = link.ok_or(Trouble::Missing)?;
+        if self.open.is_none() {
+            let socket = open_socket(link.index, registry, token);
+            self.open = Some(socket.map_err(|error| Trouble::CannotOpen(explain(&error, &self.name)))?);
+        }
+        self.warn_of_limits(link);
+        self.link = link.clone();
+        self.status = BusStatus {
+            is_up: link.is_up() && !link.is_bus_off(),
+            carries_fd: link.carries_fd,
+            bitrate: link.info.settings.bitrate.unwrap_or(0),
         };
-        if self.open.as_ref().is_none_or(|open| open.index() != index) {
-            (self.open, self.status) = (None, BusStatus::ABSENT);
-            let socket = open_socket(index, registry, token).map_err(|error| match error.raw_os_error() {
-                Some(libc::ENODEV) => {
-                    format!("{name} is not a CAN interface; `ip link show type can` lists those")
-                }
-                Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT) => {
-                    format!("cannot open {name}: the kernel has no SocketCAN; try `modprobe can-raw`")
-                }
-                _ => format!("cannot open {name}: {error}"),
-            })?;
-            self.open = Some(socket);
+        match link.is_up() {
+            true if link.is_bus_off() => Err(self.bus_off()),
+            true => Ok(()),
+            false => Err(Trouble::Down),
         }
-        self.status = status;
-        match (status.is_up, is_bus_off) {
-            (true, _) => Ok(()),
-            (false, true) => {
-                Err(format!("{name} is bus-off; check its wiring and bitrate, and give it a restart-ms"))
-            }
-            (false, false) => Err(format!(
-                "{name} is down; bring it up with `ip link set {name} up`, after setting its bitrate"
-            )),
-        }
+    }
+
+    fn bus_off(&self) -> Trouble {
+        Trouble::BusOff { restart_ms: self.link.info.settings.restart_ms.unwrap_or(0) }
     }
 
     /// Takes an error that says the interface has gone down or away. The next probe tells which.
@@ -84,6 +147,16 @@ impl SocketCan {
         // An interface can come back under its old index, and the socket would stay unbound.
         self.open.take_if(|_| is_down && error.raw_os_error() != Some(libc::ENETDOWN));
         is_down
+    }
+}
+
+fn explain(error: &io::Error, name: &str) -> String {
+    match error.raw_os_error() {
+        Some(libc::ENODEV) => format!("{name} is not a CAN interface; `ip link show type can` lists those"),
+        Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT) => {
+            format!("cannot open {name}: the kernel has no SocketCAN; try `modprobe can-raw`")
+        }
+        _ => format!("cannot open {name}: {error}"),
     }
 }
 
@@ -105,15 +178,23 @@ impl Bus for SocketCan {
         let more = match self.receiver.receive(open.as_fd()) {
             Ok(more) => more,
             // The error comes once, and frames may wait behind it.
-            Err(error) => return self.went_down(&error),
+            Err(error) => {
+                handle(BusEvent::StateChanged);
+                return self.went_down(&error);
+            }
         };
         // A buffer that has overflowed gives a full batch.
         if let dropped @ 1.. = if more { open.new_drops() } else { 0 } {
             handle(BusEvent::Overrun(dropped.into()));
         }
+        let mut error_classes = 0;
         for (bytes, envelope) in self.receiver.datagrams() {
             match decode(bytes) {
                 Some(frame) => {
+                    // A program on this machine can write an error frame too.
+                    if frame.kind() == Kind::Error && envelope.flags & libc::MSG_DONTROUTE == 0 {
+                        error_classes |= frame.id().value();
+                    }
                     let is_echo = envelope.flags & libc::MSG_CONFIRM != 0;
                     let time = stamp(envelope.control.find(libc::SOL_SOCKET, libc::SCM_TIMESTAMP));
                     handle(BusEvent::Frame { frame: &frame, time, is_echo });
@@ -121,11 +202,23 @@ impl Bus for SocketCan {
                 None => handle(BusEvent::Unreadable),
             }
         }
+        // Writing stops at once, and goes on when a probe finds the controller back.
+        if error_classes & BUS_OFF != 0 && self.link.is_controller() {
+            self.status.is_up = false;
+            self.set_trouble(Some(self.bus_off()));
+        }
+        if error_classes & (BUS_OFF | RESTARTED | CONTROLLER_PROBLEM) != 0 && !self.status.is_up {
+            handle(BusEvent::StateChanged);
+        }
         more
     }
 
     fn write(&mut self, frame: &Frame) -> Written {
         let Some(open) = &self.open else { return Written::Refused(LossReason::Offline) };
+        // The kernel would take the frame and drop it.
+        if self.link.info.settings.is_listen_only() {
+            return Written::Refused(LossReason::Invalid);
+        }
         let is_fd = frame.kind() == Kind::Fd;
         match open.write(frame) {
             Ok(()) => Written::Taken,
@@ -139,8 +232,8 @@ impl Bus for SocketCan {
         }
     }
 
-    fn follow(&mut self, probe: Probe, registry: &mio::Registry, token: mio::Token) {
-        let trouble = self.try_follow(probe, registry, token).err();
+    fn follow(&mut self, link: Option<&Link>, registry: &mio::Registry, token: mio::Token) {
+        let trouble = self.try_follow(link, registry, token).err();
         self.set_trouble(trouble);
     }
 }

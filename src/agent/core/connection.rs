@@ -56,7 +56,7 @@ pub(super) struct Connection {
 
 impl Connection {
     /// Queues HELLO and REGISTER.
-    pub(super) fn new(settings: &Settings, now: Instant) -> Self {
+    pub(super) fn new(settings: &Settings, buses: impl Iterator<Item = BusStatus>, now: Instant) -> Self {
         let mut hello = NamedHello::ours(Role::Agent, "");
         hello.hello.capabilities |=
             capability::DEMAND | settings.batch_time.map_or(0, |_| capability::METERED);
@@ -66,6 +66,8 @@ impl Connection {
             *field = Text::new(name);
             request.count += 1;
         }
+        // Another program's hub is told only now, so a bus that is not up may yet turn out to carry FD.
+        request.report_fd(buses.map(|bus| bus.carries_fd || !bus.is_up));
         contact.outbox.send(&request);
         Self {
             contact,

@@ -7,11 +7,12 @@ use super::credit::Credit;
 use super::transmit::{Delivery, Injection, Outcome, Transmitter, Written};
 use super::{BusIndex, BusStatus};
 use crate::base::Throttle;
+use crate::can::interface::FdRates;
 use crate::can::{Frame, Kind};
 use crate::net::dial::DisconnectReason;
-use crate::wire::control::Pace;
+use crate::wire::control::{Pace, capability};
 use crate::wire::extension::{Availability, ChannelState, LossCounts, LossReason, LossReport, Window};
-use crate::wire::{Channel, Origin, Route};
+use crate::wire::{Channel, FrameBuffer, Origin, Route};
 
 /// Reliable frames beyond both the window and a paused stream's worth: the hub ignores every limit.
 const MAX_RELIABLE_WAITING: usize = 64 * Window::FRAMES as usize;
@@ -30,6 +31,7 @@ pub(super) struct Downlink {
     bus: BusIndex,
     name: String,
     status: BusStatus,
+    fd_rates: Option<FdRates>,
     transmitter: Transmitter,
     credit: Credit,
     hub: HubView,
@@ -45,6 +47,7 @@ impl Downlink {
             bus,
             name: name.to_owned(),
             status: BusStatus::ABSENT,
+            fd_rates: None,
             transmitter: Transmitter::default(),
             credit: Credit::default(),
             hub: HubView::default(),
@@ -56,6 +59,10 @@ impl Downlink {
 
     pub(super) fn status(&self) -> BusStatus {
         self.status
+    }
+
+    pub(super) fn set_fd_rates(&mut self, rates: Option<FdRates>) {
+        self.fd_rates = rates;
     }
 
     pub(super) fn set_status(
@@ -172,7 +179,11 @@ impl Downlink {
         let reason = match outcome {
             Outcome::Written => {
                 self.written += 1;
-                return self.credit.note_written(Pace::frame_bits(injection.frame.length()));
+                // The credit is in the hub's measure, and only ours knows of the data bitrate.
+                let rates = connection.filter(|hub| hub.contact.has(capability::HEALTH)).and(self.fd_rates);
+                return self
+                    .credit
+                    .note_written(Pace::bits(FrameBuffer::new(&injection.frame).bytes(), rates));
             }
             Outcome::Dropped(reason) => reason,
             Outcome::Unconfirmed => LossReason::Unconfirmed,

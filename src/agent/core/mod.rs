@@ -8,6 +8,7 @@ mod connection;
 mod credit;
 mod demand;
 mod downlink;
+mod health;
 mod reports;
 mod transmit;
 mod unconfirmed;
@@ -17,15 +18,18 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use self::configure::Configurations;
+pub(crate) use self::configure::{Configured, Operation};
 use self::connection::Connection;
 use self::demand::Demands;
 use self::downlink::Downlink;
+use self::health::Health;
 pub(crate) use self::transmit::Written;
 use self::transmit::{Delivery, Injection};
 use self::uplink::Uplink;
 use super::recorder::Recorder;
 use super::transactions::Transactions;
 use crate::base::clock::earliest;
+use crate::can::interface::{FdRates, InterfaceInfo};
 use crate::can::{Frame, Timestamp};
 use crate::net::dial::DisconnectReason;
 use crate::net::trust::Fingerprint;
@@ -66,13 +70,6 @@ pub(crate) struct BusStatus {
 impl BusStatus {
     pub(crate) const ABSENT: Self = Self { is_up: false, carries_fd: false, bitrate: 0 };
     pub(crate) const VIRTUAL: Self = Self { is_up: true, carries_fd: true, bitrate: 0 };
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Operation {
-    SetBitrate(u32),
-    Up,
-    Down,
 }
 
 /// What the user may need to know of a hub that has accepted us.
@@ -122,6 +119,7 @@ pub(crate) struct Core {
     /// One for each bus.
     downlinks: Vec<Downlink>,
     configurations: Configurations,
+    health: Health,
     /// The driver joins it to its threads.
     pub recorder: Recorder,
     stall: StallWatch,
@@ -140,6 +138,7 @@ impl Core {
             uplink: Uplink::new(settings.interfaces.len(), settings.max_frame_age),
             downlinks: names.map(|(index, name)| Downlink::new(BusIndex(index), name)).collect(),
             configurations: Configurations::default(),
+            health: Health::new(settings.interfaces.len()),
             recorder: Recorder::default(),
             stall: StallWatch::new(settings.max_frame_age),
             invalid_injections: 0,
@@ -174,7 +173,8 @@ impl Core {
     }
 
     pub(crate) fn handle_connected(&mut self, now: Instant) {
-        self.connection = Some(Connection::new(&self.settings, now));
+        self.connection =
+            Some(Connection::new(&self.settings, self.downlinks.iter().map(Downlink::status), now));
         self.demands = Demands::new(self.settings.interfaces.len());
     }
 
@@ -184,6 +184,7 @@ impl Core {
         self.uplink.handle_disconnected(connection, now);
         self.downlinks.iter_mut().for_each(|downlink| downlink.handle_disconnected(now));
         self.configurations.handle_disconnected();
+        self.health.handle_disconnected();
         self.recorder.handle_disconnected();
         self.actions.retain(|action| matches!(action, Action::Configure(..)));
     }
@@ -238,13 +239,13 @@ impl Core {
                 let round_trip = connection.contact.clock.round_trip();
                 self.uplink.release_early(Some(connection), now);
                 self.downlinks.iter().for_each(|downlink| downlink.report_state(connection));
+                self.health.report(connection, now);
                 self.report_paces();
                 self.actions.push_back(Action::Registered(Accepted { is_metered, round_trip }));
             }
             Ifconfig::KIND => {
-                let request = Ifconfig::decode(message)?;
                 let work =
-                    self.configurations.handle_request(&request, &self.settings.interfaces, connection);
+                    self.configurations.handle_request(message, &self.settings.interfaces, connection)?;
                 self.actions.extend(work.map(|(bus, operation)| Action::Configure(bus, operation)));
             }
             ReliableUplink::KIND => {
@@ -402,8 +403,15 @@ impl Core {
     }
 
     /// The oldest `Action::Configure` of a bus is done.
-    pub(crate) fn handle_configured(&mut self, bus: BusIndex, succeeded: bool) {
-        self.configurations.handle_done(bus, succeeded, self.connection.as_mut());
+    pub(crate) fn handle_configured(&mut self, bus: BusIndex, result: Configured) {
+        self.configurations.handle_done(bus, result, self.connection.as_mut());
+    }
+
+    /// How an interface is set up and how its controller fares, whether or not that has changed.
+    pub(crate) fn handle_bus_info(&mut self, bus: BusIndex, info: InterfaceInfo, now: Instant) {
+        self.downlinks[bus.0].set_fd_rates(FdRates::of(&info.settings));
+        self.health.set(bus, info);
+        self.connection.iter_mut().for_each(|connection| self.health.report(connection, now));
     }
 
     /// When `handle_timeouts`, `handle_bus_drained`, `transmit` or `flush` next has work.
@@ -417,6 +425,7 @@ impl Core {
             self.uplink.next_wake(now),
             connection.and(self.stall.next_wake()),
             recorder,
+            self.health.next_wake(now),
         ]))
     }
 
@@ -465,6 +474,7 @@ impl Core {
         let Some(connection) = &mut self.connection else { return };
         sink.set_quiet(connection.is_quiet());
         connection.queue_loss_reports(now);
+        self.health.report(connection, now);
         self.downlinks.iter_mut().for_each(|downlink| downlink.grant_window(connection));
         self.uplink.flush(connection, sink, now);
         while connection.takes_history() && self.recorder.send(connection.contact.outbox.control(), now) {

@@ -100,7 +100,7 @@ struct AddGrant {
     /// AGENT/INTERFACE, where either may be '*'
     #[argh(positional, arg_name = "IFACE")]
     bus: String,
-    /// none, ro or rw
+    /// none, ro, rw, or rwa, which also allows `client configure`
     #[argh(positional, arg_name = "LEVEL")]
     level: Level,
 }

@@ -1,8 +1,11 @@
 //! `canhub admin interfaces` and `interface`.
 
+use std::num::NonZeroU32;
+
 use super::Shell;
 use crate::cli::Outcome;
-use crate::client::BusRef;
+use crate::cli::client::settings::print_info;
+use crate::client::{BusRef, InterfaceSettings};
 
 /// List the buses, with their traffic.
 #[derive(argh::FromArgs)]
@@ -31,7 +34,7 @@ pub(super) fn print_interfaces(shell: &mut Shell, agent: Option<&str>) -> Outcom
     shell.print(["id", "agent", "interface", "subscribers", "frames", "tx-dropped"], rows)
 }
 
-/// Change a SocketCAN interface on its agent, which needs CAP_NET_ADMIN for that.
+/// Show or change a SocketCAN interface on its agent, which needs CAP_NET_ADMIN for a change.
 #[derive(argh::FromArgs)]
 #[argh(subcommand, name = "interface", example = "{command_name} set truck42/can0 bitrate 250000")]
 pub(super) struct Interface {
@@ -42,27 +45,39 @@ pub(super) struct Interface {
 #[derive(argh::FromArgs)]
 #[argh(subcommand)]
 enum Command {
+    Show(Show),
     Set(Set),
     Up(Up),
     Down(Down),
 }
 
-/// Take an interface down, set its bitrate, and bring it up.
+/// Show an interface's settings, its controller's state and error counters, and what its echoes prove.
 #[derive(argh::FromArgs)]
-#[argh(subcommand, name = "set", example = "{command_name} truck42/can0 bitrate 250000")]
+#[argh(subcommand, name = "show", example = "{command_name} truck42/can0")]
+struct Show {
+    /// the bus
+    #[argh(positional, arg_name = "IFACE")]
+    bus: BusRef,
+}
+
+/// Change an interface's settings, all of them or none.
+#[derive(argh::FromArgs)]
+#[argh(
+    subcommand,
+    name = "set",
+    example = "{command_name} truck42/can0 bitrate 500k fd on dbitrate 2M",
+    note = "`canhub client configure --help` lists the words. A bitrate alone also brings the link up."
+)]
 struct Set {
     /// the bus
     #[argh(positional, arg_name = "IFACE")]
     bus: BusRef,
-    /// the word `bitrate`
-    #[argh(positional, arg_name = "bitrate")]
-    setting: String,
-    /// in bit/s
-    #[argh(positional, arg_name = "BPS")]
-    bitrate: std::num::NonZeroU32,
+    /// settings and their values
+    #[argh(positional, arg_name = "WORD")]
+    words: Vec<String>,
 }
 
-/// Bring an interface up.
+/// Bring an interface up, or restart one that is bus-off.
 #[derive(argh::FromArgs)]
 #[argh(subcommand, name = "up", example = "{command_name} truck42/can0")]
 struct Up {
@@ -84,13 +99,19 @@ impl Interface {
     pub(super) fn run(self, shell: &mut Shell) -> Outcome {
         let hub = &mut shell.hub;
         let done = match self.command {
-            Command::Set(Set { setting, .. }) if setting != "bitrate" => {
-                return Err(
-                    "only the bitrate can be set, as in `interface set truck42/can0 bitrate 250000`".into()
-                );
-            }
-            Command::Set(Set { bus, bitrate, .. }) => {
+            Command::Show(Show { bus }) => {
                 let name = hub.resolve(bus)?;
+                return print_info(&hub.show(&name)?, shell.json);
+            }
+            Command::Set(Set { bus, words }) => {
+                let change: InterfaceSettings = words.join(" ").parse()?;
+                let name = hub.resolve(bus)?;
+                let is_alone =
+                    change == InterfaceSettings { bitrate: change.bitrate, ..InterfaceSettings::default() };
+                // That much every hub and agent can do.
+                let Some(bitrate) = change.bitrate.and_then(NonZeroU32::new).filter(|_| is_alone) else {
+                    return print_info(&hub.configure(&name, &change)?.into(), shell.json);
+                };
                 hub.set_bitrate(&name, bitrate)?;
                 format!("{name} is up at {bitrate} bit/s")
             }

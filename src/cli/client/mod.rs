@@ -6,6 +6,7 @@ pub(super) mod dump;
 mod list;
 mod play;
 mod send;
+pub(super) mod settings;
 mod socketcand;
 #[cfg(feature = "full")]
 mod watch;
@@ -58,6 +59,8 @@ pub(super) struct Client {
 #[argh(subcommand)]
 enum Command {
     List(list::List),
+    Show(settings::Show),
+    Configure(settings::Configure),
     Dump(dump::Dump),
     Send(send::Send),
     Play(play::Play),
@@ -106,6 +109,8 @@ impl Client {
             .ok_or("no command was given; try `canhub client list` or `canhub client --help`")?
         {
             Command::List(command) => command.run(context),
+            Command::Show(command) => command.run(context),
+            Command::Configure(command) => command.run(context),
             Command::Dump(command) => command.run(context),
             Command::Send(command) => command.run(context),
             Command::Play(command) => command.run(context),

@@ -118,10 +118,12 @@ impl fmt::Display for BusPattern {
 pub enum Level {
     /// Nothing: `none`.
     None,
-    /// Reading: `ro`. It is what a client without a grant has.
+    /// Reading: `ro`, or `r`. It is what a client without a grant has.
     Read,
     /// Reading and writing: `rw`.
     ReadWrite,
+    /// Reading, writing and changing the interface's settings: `rwa`.
+    ReadWriteAdmin,
     /// Writing alone: `wo`. Only another program stores it, and it is not parsed.
     WriteOnly,
 }
@@ -129,6 +131,7 @@ pub enum Level {
 impl Level {
     fn of(entry: &GrantEntry) -> Self {
         match (entry.can_read != 0, entry.can_write != 0) {
+            _ if entry.can_admin != 0 => Self::ReadWriteAdmin,
             (false, false) => Self::None,
             (true, false) => Self::Read,
             (true, true) => Self::ReadWrite,
@@ -139,7 +142,7 @@ impl Level {
 
 /// Some text is not a [`Level`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("give none, ro or rw")]
+#[error("give none, ro, rw or rwa")]
 #[non_exhaustive]
 pub struct ParseLevelError;
 
@@ -147,7 +150,8 @@ impl FromStr for Level {
     type Err = ParseLevelError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let levels = [Self::None, Self::Read, Self::ReadWrite];
+        let levels = [Self::None, Self::Read, Self::ReadWrite, Self::ReadWriteAdmin];
+        let text = if text == "r" { "ro" } else { text };
         levels.into_iter().find(|level| level.to_string() == text).ok_or(ParseLevelError)
     }
 }
@@ -158,6 +162,7 @@ impl fmt::Display for Level {
             Self::None => "none",
             Self::Read => "ro",
             Self::ReadWrite => "rw",
+            Self::ReadWriteAdmin => "rwa",
             Self::WriteOnly => "wo",
         })
     }
@@ -168,9 +173,9 @@ fn grant_entry(client: &Grantee, buses: &BusPattern, level: Level) -> GrantEntry
         agent: Text::new(&buses.agent),
         interface: Text::new(&buses.interface),
         fingerprint: Text::new(&client.to_string()),
-        can_read: matches!(level, Level::Read | Level::ReadWrite).into(),
-        can_write: matches!(level, Level::ReadWrite | Level::WriteOnly).into(),
-        padding: 0,
+        can_read: matches!(level, Level::Read | Level::ReadWrite | Level::ReadWriteAdmin).into(),
+        can_write: matches!(level, Level::ReadWrite | Level::ReadWriteAdmin | Level::WriteOnly).into(),
+        can_admin: (level == Level::ReadWriteAdmin).into(),
     }
 }
 
@@ -209,6 +214,10 @@ impl Admin {
 
     /// Adds or replaces a grant. It applies at once to open channels too.
     pub fn grant(&mut self, client: &Grantee, buses: &BusPattern, level: Level) -> Result<(), Error> {
+        // An older hub would acknowledge it, and store `rw`.
+        if level == Level::ReadWriteAdmin {
+            self.require_settings()?;
+        }
         self.connection.change(&AclSet { grant: grant_entry(client, buses, level) }, Error::Full("grants"))
     }
 

@@ -70,14 +70,31 @@ impl Connection {
         self.read_reply(reply_kind)
     }
 
+    /// Whether the hub answers `request` before it answers a PING. It passes over what it does not know.
+    pub(super) fn is_answered(&mut self, request: &impl Message, reply_kind: u8) -> Result<bool, Error> {
+        let mut bytes = Vec::new();
+        request.encode(&mut bytes);
+        Ping {}.encode(&mut bytes);
+        self.socket.write_all(&bytes)?;
+        let is_answered = wire::kind(&self.read_any(&[reply_kind, Ping::KIND])?) == reply_kind;
+        if is_answered {
+            self.read_reply(Ping::KIND)?;
+        }
+        Ok(is_answered)
+    }
+
     fn read_reply(&mut self, reply_kind: u8) -> Result<Vec<u8>, Error> {
+        self.read_any(&[reply_kind])
+    }
+
+    fn read_any(&mut self, kinds: &[u8]) -> Result<Vec<u8>, Error> {
         loop {
             let mut message = vec![0; HEADER_BYTES];
             self.socket.read_exact(&mut message)?;
             message.resize(wire::message_length(&message).unwrap_or(HEADER_BYTES), 0);
             self.socket.read_exact(&mut message[HEADER_BYTES..])?;
             match wire::kind(&message) {
-                kind if kind == reply_kind => return Ok(message),
+                kind if kinds.contains(&kind) => return Ok(message),
                 ErrorReport::KIND => {
                     return Err(DisconnectReason::from(ErrorReport::decode(&message)?).into());
                 }

@@ -71,9 +71,12 @@ pub enum Error {
     /// The bus's agent did not answer in time.
     #[error("agent unreachable: {} did not answer, and may or may not have made the change", .0.agent())]
     AgentUnreachable(BusName),
-    /// The agent could not change the interface.
-    #[error("apply failed on {0}; the agent's log has the kernel's reason")]
-    ApplyFailed(BusName),
+    /// The agent could not change the interface, for this reason, and has left it as it was.
+    #[error("apply failed on {0}: {1}")]
+    ApplyFailed(BusName, String),
+    /// The hub is too old for interface settings and the `rwa` level.
+    #[error("{}", crate::client::Error::NoSettings)]
+    NoSettings,
 }
 
 impl Error {

@@ -2,11 +2,13 @@
 
 use std::num::NonZeroU32;
 
+use super::settings::outcome;
 use super::{Admin, Error};
 use crate::client::{BusName, BusRef, InterfaceId};
-use crate::wire::Text;
-use crate::wire::admin::{Configure, InterfaceEntry, Interfaces, ReplyStatus};
+use crate::wire::admin::{Configure, InterfaceEntry, Interfaces, PlainReply};
 use crate::wire::control::LinkOperation;
+use crate::wire::settings::ExplainedReply;
+use crate::wire::{Message, Text};
 
 /// A bus, with its traffic.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -58,7 +60,7 @@ impl Admin {
         self.change_link(bus, LinkOperation::SetBitrate, bitrate.get())
     }
 
-    /// Brings an interface up.
+    /// Brings an interface up, or restarts it if it is bus-off.
     pub fn bring_up(&mut self, bus: &BusName) -> Result<(), Error> {
         self.change_link(bus, LinkOperation::Up, 0)
     }
@@ -77,11 +79,8 @@ impl Admin {
             reserved: [0; 3],
             bitrate: bitrate.into(),
         };
-        match self.connection.command(&request)? {
-            ReplyStatus::Ok => Ok(()),
-            ReplyStatus::Refused => Err(Error::NoSuchInterface(bus.clone())),
-            ReplyStatus::AgentUnreachable => Err(Error::AgentUnreachable(bus.clone())),
-            ReplyStatus::Failed => Err(Error::ApplyFailed(bus.clone())),
-        }
+        let reply = self.connection.ask(&request, ExplainedReply::KIND)?;
+        let detail = ExplainedReply::decode(&reply).map(|reply| reply.detail).unwrap_or_default();
+        outcome(bus, PlainReply::decode(&reply)?, &detail)
     }
 }

@@ -20,6 +20,7 @@ mod connection;
 mod error;
 mod interfaces;
 mod peers;
+mod settings;
 mod status;
 
 pub use access::{BusPattern, Grant, Grantee, Level, ParseLevelError, Pin};

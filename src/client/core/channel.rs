@@ -34,6 +34,8 @@ pub(crate) struct ChannelStatus {
     /// These two hold unless the hub says otherwise, which only ours does.
     pub is_writable: bool,
     pub carries_fd: bool,
+    pub is_listen_only: bool,
+    pub echoes_early: bool,
     /// The bit/s that the hub holds injections to, which is the bus's bitrate unless the bus is crowded; 0 if unknown.
     pub rate: u32,
     pub lost_incoming: u64,
@@ -58,6 +60,8 @@ impl Slot {
             was_opened: false,
             is_writable: true,
             carries_fd: true,
+            is_listen_only: false,
+            echoes_early: false,
             rate: 0,
             lost_incoming: 0,
             lost_outgoing: 0,

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::SettingsReply;
 use super::channel::{Phase, strike};
 use super::lookup::{self, Opening};
 use super::{Connection, Core};
@@ -12,6 +13,7 @@ use crate::net::{Arrival, Lane};
 use crate::wire::control::{InterfaceStatus, ListEntry, OpenAck, OpenStatus, Subscribe};
 use crate::wire::extension::{Availability, ChannelState, LossReport, Welcome};
 use crate::wire::lookup::Retry;
+use crate::wire::settings::{ConfigureReply, ShowReply};
 use crate::wire::{self, Channel, Entry, FrameView, Message, ReadBuffer, decode_page, frame_flag};
 
 impl Core {
@@ -92,6 +94,10 @@ impl Core {
             }
             OpenAck::KIND => self.handle_open_ack(OpenAck::decode(message)?, now),
             ChannelState::KIND => self.handle_state(ChannelState::decode(message)?),
+            ConfigureReply::KIND => {
+                self.settings.handle_reply(SettingsReply::Configure(ConfigureReply::decode(message)?))
+            }
+            ShowReply::KIND => self.settings.handle_reply(SettingsReply::Show(ShowReply::decode(message)?)),
             LossReport::KIND => {
                 let report = LossReport::decode(message)?;
                 let is_injected = report.flags & LossReport::INJECTED != 0;
@@ -175,6 +181,7 @@ impl Core {
         slot.sent.clear();
         let (status, outbox) = (&mut slot.status, &mut connection.contact.outbox);
         (status.was_opened, status.is_writable, status.carries_fd, status.rate) = (true, true, true, 0);
+        (status.is_listen_only, status.echoes_early) = (false, false);
         if slot.options.filters != filters {
             Subscribe::encode_with(channel, &slot.options.filters, outbox.control());
         }
@@ -194,6 +201,8 @@ impl Core {
         };
         slot.status.is_writable = state.flags & ChannelState::WRITABLE != 0;
         slot.status.carries_fd = state.flags & ChannelState::CARRIES_FD != 0;
+        slot.status.is_listen_only = state.flags & ChannelState::LISTEN_ONLY != 0;
+        slot.status.echoes_early = state.flags & ChannelState::ECHOES_EARLY != 0;
         let bus = slot.status.bus.clone();
         match Availability::from_code(state.state) {
             Some(Availability::Online) if state.flags & ChannelState::BROKEN != 0 => {

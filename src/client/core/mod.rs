@@ -5,6 +5,7 @@ mod from_hub;
 mod inbox;
 mod listing;
 mod lookup;
+mod settings;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -13,6 +14,8 @@ use self::channel::{ChannelStatus, Phase, Slot};
 use self::inbox::Inbox;
 use self::listing::Wanted;
 use self::lookup::Lookup;
+use self::settings::SettingsRequests;
+pub(super) use self::settings::{SettingsReply, SettingsTicket};
 use super::{
     BusRef, ChannelId, Direction, Error, Event, Fingerprint, Interface, Loss, LossReason, OpenOptions,
 };
@@ -23,7 +26,7 @@ use crate::net::dial::{Contact, DisconnectReason};
 use crate::net::outbox::{Fate, Flow, Scratch};
 use crate::wire::control::{Close, Role, Subscribe};
 use crate::wire::{
-    Channel, ChannelMap, FrameBuffer, MAX_CHANNELS, MAX_FILTERS, MAX_RELIABLE_CHANNELS, frame_flag,
+    Channel, ChannelMap, FrameBuffer, MAX_CHANNELS, MAX_FILTERS, MAX_RELIABLE_CHANNELS, Message, frame_flag,
 };
 
 const ASK_PERIOD: Duration = Duration::from_secs(1);
@@ -57,6 +60,7 @@ pub(crate) struct Core {
     failures: VecDeque<(ChannelId, Error)>,
     /// Frames that were dropped on their way out after their channel had been closed.
     pub(super) dropped_while_closing: u64,
+    settings: SettingsRequests,
     inbox: Inbox,
     scratch: Scratch,
 }
@@ -75,6 +79,7 @@ impl Core {
             listed: None,
             failures: VecDeque::new(),
             dropped_while_closing: 0,
+            settings: SettingsRequests::default(),
             inbox: Inbox::default(),
             scratch: Scratch::default(),
         }
@@ -147,6 +152,7 @@ impl Core {
             _ if !slot.status.is_writable => {
                 return Err(Error::WriteDenied { bus: slot.status.bus.clone(), client: self.fingerprint });
             }
+            _ if slot.status.is_listen_only => return Err(Error::ListenOnly(slot.status.bus.clone())),
             _ if contact.outbox.queued_bytes(|other| other == flow) >= MAX_QUEUED_BYTES => {
                 return Err(Error::Full);
             }
@@ -211,6 +217,27 @@ impl Core {
         }
     }
 
+    /// Sends a CONFIGURE or a SHOW.
+    pub(super) fn ask_about_settings(&mut self, request: &impl Message) -> Result<SettingsTicket, Error> {
+        let connection = self.connection.as_mut().filter(|connection| connection.is_accepted);
+        connection.ok_or_else(|| self.outage.clone())?.contact.outbox.send(request);
+        Ok(self.settings.note_asked())
+    }
+
+    pub(super) fn settings_reply(&self, ticket: SettingsTicket) -> Option<SettingsReply> {
+        self.settings.reply(ticket)
+    }
+
+    /// Whether the present hub announced a bit of `wire::control::capability`.
+    pub(super) fn hub_has(&self, capability: u32) -> bool {
+        self.connection.as_ref().is_some_and(|connection| connection.contact.has(capability))
+    }
+
+    /// Ours, if the connection has one.
+    pub(super) fn fingerprint(&self) -> Option<Fingerprint> {
+        self.fingerprint
+    }
+
     pub(crate) fn next_event(&mut self) -> Option<Event> {
         self.inbox.pop()
     }
@@ -257,6 +284,7 @@ impl Core {
 
     /// A connection or an attempt has ended. `outage` is given unless there is another hub to try at once.
     pub(crate) fn handle_disconnected(&mut self, outage: Option<String>) {
+        self.settings.handle_disconnected();
         if let Some(mut connection) = self.connection.take() {
             for (flow, frames) in connection.contact.outbox.discard(|_| true) {
                 if let Some(&id) = connection.open.get(flow.channel) {

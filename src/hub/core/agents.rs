@@ -77,7 +77,7 @@ impl Agents {
                     cx.events.push_back(Event::RequestReady(id));
                     return Ok(Progress::Blocked);
                 }
-                None => self.attach(id, name, &names, buses, cx),
+                None => self.attach(id, name, &names, request, buses, cx),
             },
             Ok((_, Standing::FirstUse(fingerprint))) => {
                 log::info!("pinning the new agent {name} to {fingerprint}");
@@ -131,12 +131,25 @@ impl Agents {
         }
     }
 
-    fn attach(&mut self, id: PeerId, name: &str, names: &[BusName], buses: &mut Buses, cx: &mut Context) {
+    fn attach(
+        &mut self,
+        id: PeerId,
+        name: &str,
+        names: &[BusName],
+        request: &Register,
+        buses: &mut Buses,
+        cx: &mut Context,
+    ) {
         let mut ack = RegisterAck { count: names.len() as u8, ..ack(RegisterStatus::Ok) };
         let mut served = Vec::with_capacity(names.len());
         for ((channel, field), bus) in (0..).map(Channel).zip(&mut ack.channels).zip(names) {
             *field = channel;
-            served.push(buses.attach(bus, ChannelRef { peer: id, channel }, cx));
+            served.push(buses.attach(
+                bus,
+                ChannelRef { peer: id, channel },
+                request.carries_fd(channel.0.into()),
+                cx,
+            ));
         }
         let Some(peer) = cx.peers.touch(id).required() else { return };
         if let RoleState::Agent(agent) = &mut peer.state {

@@ -127,7 +127,8 @@ fn unpin(request: &Forget, policy: &Policy) -> Option<Change> {
 }
 
 fn grant(grant: &GrantEntry, policy: &Policy) -> Option<Change> {
-    let (scope, access) = (scope(grant)?, Access { read: grant.can_read != 0, write: grant.can_write != 0 });
+    let scope = scope(grant)?;
+    let access = Access::new(grant.can_read != 0, grant.can_write != 0, grant.can_admin != 0);
     let is_valid = (scope.agent == WILDCARD || check_agent_name(&scope.agent).is_ok())
         && (scope.interface == WILDCARD || check_interface_name(&scope.interface).is_ok())
         && (scope.client == WILDCARD || scope.client.parse::<Fingerprint>().is_ok());

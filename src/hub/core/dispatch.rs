@@ -2,7 +2,7 @@
 
 use super::channels::{self, OpenRequest};
 use super::peer::{ChannelRef, Progress, RoleState, Turn};
-use super::{Core, frames, kick, reports, tables};
+use super::{Core, configure, frames, kick, reports, tables};
 use crate::net::Lane;
 use crate::net::server::PeerId;
 use crate::wire::admin::{Configure, Kick, KickPeer};
@@ -13,6 +13,7 @@ use crate::wire::control::{
 };
 use crate::wire::extension::{ChannelState, Clock, LossReport, ReliableUplink, Window};
 use crate::wire::lookup::{ListFrom, OpenNamed};
+use crate::wire::settings::{BusInfo, ConfigureBus, Show};
 use crate::wire::{self, FrameView, Malformed, Message};
 
 impl Core {
@@ -73,7 +74,10 @@ impl Core {
                 );
             }
             (Some(Admin), Configure::KIND) => {
-                self.configure.handle_request(id, &Configure::decode(message)?, buses, cx)
+                self.configure.handle_admin_ifconfig(id, &Configure::decode(message)?, buses, cx)
+            }
+            (Some(Client | Admin), ConfigureBus::KIND) => {
+                self.configure.handle_configure(id, &ConfigureBus::decode(message)?, buses, cx)
             }
             _ if peer.requests.is_empty() => _ = self.take_turn(id, message)?,
             (role, _) => {
@@ -141,8 +145,12 @@ impl Core {
             (Some(Agent), InterfaceStatus::KIND) => {
                 reports::handle_paces(id, &InterfaceStatus::decode(message)?, buses, cx)
             }
-            (Some(Agent), IfconfigReply::KIND) => {
-                self.configure.handle_reply(id, &IfconfigReply::decode(message)?, buses, cx)
+            (Some(Agent), IfconfigReply::KIND) => self.configure.handle_reply(id, message, buses, cx)?,
+            (Some(Agent), BusInfo::KIND) if peer.can(capability::HEALTH) => {
+                reports::handle_info(id, &BusInfo::decode(message)?, buses, cx)
+            }
+            (Some(Client | Admin), Show::KIND) if peer.can(capability::HEALTH) => {
+                configure::show(id, &Show::decode(message)?, buses, cx)
             }
             (Some(Agent), ChannelState::KIND) if is_extended => {
                 reports::handle_state(id, ChannelState::decode(message)?, buses, cx)

@@ -7,12 +7,19 @@ use crate::net::outbox::Flow;
 use crate::net::server::PeerId;
 use crate::wire::control::InterfaceStatus;
 use crate::wire::extension::{Availability, ChannelState, LossReason, LossReport};
+use crate::wire::settings::BusInfo;
 use crate::wire::{Channel, MAX_INTERFACES, Origin};
 
 pub(super) fn handle_state(agent: PeerId, state: ChannelState, buses: &mut Buses, cx: &mut Context) {
     if let Some(bus) = buses.on(ChannelRef { peer: agent, channel: state.channel }, &cx.peers) {
         let is_up = Availability::from_code(state.state) == Some(Availability::Online);
         bus.set_state(is_up, state.flags & ChannelState::CARRIES_FD != 0, cx);
+    }
+}
+
+pub(super) fn handle_info(agent: PeerId, report: &BusInfo, buses: &mut Buses, cx: &mut Context) {
+    if let Some(bus) = buses.on(ChannelRef { peer: agent, channel: report.channel }, &cx.peers) {
+        bus.set_info((&report.info).into(), cx);
     }
 }
 

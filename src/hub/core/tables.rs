@@ -6,7 +6,7 @@ use super::bus::{Bus, Buses};
 use super::peer::Peer;
 use super::view::{BridgeView, BusView, PeerView, View};
 use crate::wire::admin::{
-    AclList, AgentEntry, Agents, ClientEntry, Clients, GrantEntry, InterfaceEntry, InterfaceEntryA,
+    AclList, AgentEntry, Agents, BusMode, ClientEntry, Clients, GrantEntry, InterfaceEntry, InterfaceEntryA,
     Interfaces, PeerEntry, PeerEntryA, Peers, PinEntry, Pins, Status, StatusReply,
 };
 use crate::wire::control::{ListEntry, Role, capability};
@@ -89,7 +89,7 @@ pub(super) fn answer(
                 fingerprint: Text::new(&scope.client),
                 can_read: access.read.into(),
                 can_write: access.write.into(),
-                padding: 0,
+                can_admin: access.configure.into(),
             });
             encode_page(entries, out);
         }
@@ -184,7 +184,11 @@ fn interface_entry(bus: BusView) -> InterfaceEntry {
     let common = InterfaceEntryA {
         id: bus.id.0.into(),
         subscribers: u8::try_from(bus.subscribers).unwrap_or(u8::MAX),
-        reserved: [0; 3],
+        mode: bus
+            .carries_fd
+            .map_or(BusMode::NotReported, |is_fd| if is_fd { BusMode::Fd } else { BusMode::Classic })
+            .into(),
+        reserved: [0; 2],
         frames: bus.frames.into(),
         agent: Text::new(bus.name.agent()),
         interface: Text::new(bus.name.interface()),

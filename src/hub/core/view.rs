@@ -11,6 +11,7 @@ use super::context::{Context, Counters};
 use super::invariant::{self, Required};
 use super::peer::{ChannelRef, FrameCounts, Peer};
 use crate::can::Filter;
+use crate::can::interface::InterfaceInfo;
 use crate::net::server::{PeerId, PeerInfo};
 use crate::wire::control::Role;
 use crate::wire::{BusName, Channel, InterfaceId};
@@ -46,6 +47,10 @@ pub(crate) struct BusView {
     pub id: InterfaceId,
     pub name: BusName,
     pub is_up: bool,
+    /// If its agent says.
+    pub carries_fd: Option<bool>,
+    /// Its settings and health, which only our own agents report.
+    pub info: Option<InterfaceInfo>,
     /// In bit/s; 0 is unpaced.
     pub rate: u32,
     pub subscribers: usize,
@@ -148,6 +153,11 @@ impl<'a> View<'a> {
             id: bus.id,
             name: bus.name.clone(),
             is_up: bus.is_up(),
+            carries_fd: bus
+                .attachment()
+                .filter(|attachment| attachment.reports_fd)
+                .map(|attachment| attachment.carries_fd),
+            info: bus.attachment().and_then(|attachment| attachment.info.as_deref().cloned()),
             rate: bus.attachment().map_or(0, |attachment| attachment.rate),
             subscribers: bus.readers().len(),
             frames: bus.frames(),

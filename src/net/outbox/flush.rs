@@ -2,8 +2,9 @@
 
 use std::time::Instant;
 
-use super::{Fate, Flow, Gate, LaneChange, Line, Outbox, pacer};
+use super::{Fate, Flow, Gate, LaneChange, Line, Outbox};
 use crate::net::{Lane, Sink};
+use crate::wire::control::Pace;
 use crate::wire::{Channel, messages};
 
 /// The most that one system call is offered.
@@ -173,8 +174,8 @@ impl Outbox {
             self.cursor = index + 1;
             let Line { flow, queue, .. } = &mut self.lines[index];
             let mut gate = self.gates.get_mut(flow.channel);
-            if let Some(pacer) = gate.as_mut().and_then(|gate| gate.pacer.as_mut()) {
-                pacer.charge(queue.front(length), writer.now);
+            if let Some(Gate { pacer: Some(pacer), fd_rates, .. }) = gate.as_deref_mut() {
+                pacer.charge(queue.front(length), *fd_rates, writer.now);
             }
             let frames = queue.pop(length);
             if let Some(window) = gate.and_then(|gate| gate.window.as_mut()).filter(|_| flow.reliable) {
@@ -195,7 +196,7 @@ impl Gate {
         let mut allowance = self.pacer.as_ref().map_or(u64::MAX, |pacer| pacer.allowance(now));
         let affordable = |frame: &&[u8]| {
             let starts_in_time = allowance > 0;
-            allowance = allowance.saturating_sub(pacer::bits(frame));
+            allowance = allowance.saturating_sub(Pace::bits(frame, self.fd_rates));
             starts_in_time
         };
         let in_window = messages(frames).take(window.map_or(usize::MAX, |frames| frames as usize));

@@ -17,6 +17,7 @@ pub(crate) use self::budget::LOSSY_BUDGET_BYTES;
 pub(crate) use self::flush::Scratch;
 use self::pacer::Pacer;
 use self::queue::FrameQueue;
+use crate::can::interface::FdRates;
 use crate::wire::{Channel, ChannelMap, Message, Origin, message_length, messages};
 
 /// Frames that keep their order among themselves, and take turns with other flows.
@@ -63,6 +64,7 @@ impl Line {
 #[derive(Debug, Default)]
 struct Gate {
     pacer: Option<Pacer>,
+    fd_rates: Option<FdRates>,
     /// How many more reliable frames the peer has room for, if it says.
     window: Option<u32>,
     lane_change: Option<LaneChange>,
@@ -216,6 +218,11 @@ impl Outbox {
             (Some(pacer), rate) => pacer.set_rate(rate),
             (pacer, rate) => *pacer = Some(Pacer::new(rate, now)),
         }
+    }
+
+    /// Has a channel's FD frames count against its rate by the time that they really take.
+    pub(crate) fn set_fd_rates(&mut self, channel: Channel, rates: Option<FdRates>) {
+        self.gate(channel).fd_rates = rates;
     }
 
     /// Lets `frames` more reliable frames go on a channel, which from then on sends no more than it is granted.

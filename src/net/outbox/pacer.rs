@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use crate::can::interface::FdRates;
 use crate::wire::control::Pace;
-use crate::wire::{FrameView, messages};
+use crate::wire::messages;
 
 /// The bus time that may be sent at once. Less would starve the bus whenever a wake-up is late.
 const BURST: Duration = Duration::from_millis(20);
@@ -34,8 +35,8 @@ impl Pacer {
         (room.as_micros() as u64 * self.bits_per_second).div_ceil(MICROS_PER_SECOND)
     }
 
-    pub(super) fn charge(&mut self, frames: &[u8], now: Instant) {
-        let bits: u64 = messages(frames).map(bits).sum();
+    pub(super) fn charge(&mut self, frames: &[u8], fd_rates: Option<FdRates>, now: Instant) {
+        let bits: u64 = messages(frames).map(|frame| Pace::bits(frame, fd_rates)).sum();
         let nanos = (bits * MICROS_PER_SECOND * 1000).div_ceil(self.bits_per_second);
         self.busy_until = self.busy_until.max(now) + Duration::from_nanos(nanos);
     }
@@ -44,8 +45,4 @@ impl Pacer {
     pub(super) fn next_wake(&self, now: Instant) -> Instant {
         now + self.busy_until.saturating_duration_since(now + BURST) + STEP
     }
-}
-
-pub(super) fn bits(frame: &[u8]) -> u64 {
-    Pace::frame_bits(FrameView::payload_bytes(frame.len()))
 }

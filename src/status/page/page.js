@@ -167,6 +167,19 @@ const PEER = [
   column("Connected", "number detail", (peer) => peer.uptime, duration),
   ...TRAFFIC,
 ];
+/** @type {(...values: (number | undefined)[]) => string} */
+const joined = (...values) => values.filter((value) => value !== undefined).join(" / ") || "–";
+/** @type {(bits: number | undefined) => number | undefined} */
+const kilo = (bits) => bits && bits / 1000;
+const SICK = ["error-warning", "error-passive", "bus-off"];
+const HEALTH = [
+  column("kbit/s", "number detail", ({ health }) => joined(kilo(health.bitrate), kilo(health.dbitrate))),
+  column("Controller", "detail", ({ health }) => health.state ?? "–", String, ({ health }) =>
+    SICK.includes(health.state) ? "bad" : "",
+  ),
+  column("TX / RX errors", "number detail", ({ health }) => joined(health.tx_errors, health.rx_errors)),
+  column("Restarts", "number detail", ({ health }) => joined(health.restarts)),
+];
 const LOSSES = [
   column("Reason", "name", (loss) => loss.reason.replaceAll("_", " ")),
   column("Meaning", "detail", (loss) => loss.meaning),
@@ -185,6 +198,7 @@ const TABS = {
       column("Frames", "number detail", (bus) => bus.frames, amount),
       ...TRAFFIC,
       TX_DROPS,
+      ...HEALTH,
     ],
   },
   agents: { title: "Agents", empty: "No agent is connected.", columns: [named("Agent"), ...PEER, TX_DROPS] },

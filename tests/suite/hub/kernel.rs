@@ -8,7 +8,7 @@ use crate::harness::kernel::*;
 use crate::harness::*;
 
 /// Emulation is slow enough to make frames stale by itself.
-fn rig(interfaces: &[&str]) -> (Hub, Process) {
+pub(super) fn rig(interfaces: &[&str]) -> (Hub, Process) {
     let hub = Hub::with_flags(&AGELESS);
     let agent = hub.agent("quic", "rig", &[&AGELESS, interfaces].concat());
     (hub, agent)

@@ -126,3 +126,18 @@ fn a_disk_that_hangs_or_fails_stops_no_frame_and_no_change_is_pretended() {
     drop(blocker);
     hub.allow_writing();
 }
+
+#[test]
+fn rw_does_not_become_rwa_by_a_migration_or_by_another_programs_change() {
+    let rw = "INSERT OR REPLACE INTO client_acls VALUES ('*', 'truck', '*', 1, 1);";
+    let (folder, path) = folder_with(&format!("{UPSTREAM}{FIRST_RELEASE}{rw}"));
+    let mut hub = Hub::in_folder(folder, &[]);
+    let level = |hub: &Hub| cells(&hub.admin(&["acl"]))[1][1].to_owned();
+    assert_eq!(level(&hub), "rw");
+    for (change, expected) in [("", "rwa"), (rw, "rw"), ("UPDATE client_acls SET can_write = 0", "ro")] {
+        hub.admin(&["acl", "add", "*", "truck/*", "rwa"]);
+        Connection::open(&path).unwrap().execute_batch(change).unwrap();
+        hub.restart();
+        assert_eq!(level(&hub), expected);
+    }
+}

@@ -1,127 +1,189 @@
 //! Asking the kernel about interfaces and changing them, on a thread of its own because both can block.
 
 mod change;
+mod link;
+mod message;
 
-use std::io;
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use parking_lot::Mutex;
-use socketcan::CanInterface;
-use socketcan::nl::{CanState, Mtu};
+use crossbeam_channel::{Receiver, Sender, TryRecvError};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token, Waker};
+use nix::sys::socket::NetlinkAddr;
+use socket2::Socket;
 
-use crate::agent::core::{BusIndex, BusStatus, Operation};
+pub(in crate::agent) use self::link::Link;
+use crate::agent::core::{BusIndex, Configured, Operation};
 use crate::base::{ThreadGroup, Throttle, clock};
+use crate::can::interface::InterfaceSettings;
+use crate::wire::Text;
+use crate::wire::control::{Ifconfig, LinkOperation};
 
+/// No event announces a change of the error counters.
 const PROBE_PERIOD: Duration = Duration::from_millis(500);
-/// More than the core lets wait for all its buses.
+/// A driver may announce a restart before it has finished, so for a while a bus-off is watched closely.
+const RESTART_PROBE_PERIOD: Duration = Duration::from_millis(4);
+const RESTART_LIMIT: Duration = Duration::from_millis(250);
+/// More than the core lets wait.
 const QUEUE_SLOTS: usize = 512;
 
-/// What the kernel says of an interface.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(in crate::agent) enum Probe {
-    Missing,
-    Found { index: u32, status: BusStatus, is_bus_off: bool },
-}
-
 pub(in crate::agent) enum Report {
-    Probed(BusIndex, Probe),
-    Configured(BusIndex, bool),
+    /// How an interface is now, unless it is missing.
+    Probed(BusIndex, Option<Box<Link>>),
+    Configured(BusIndex, Configured),
 }
 
+/// The agent's end. The thread stops when it is dropped.
 pub(in crate::agent) struct Netlink {
-    pub requests: Sender<(BusIndex, Operation)>,
-    pub reports: Receiver<Report>,
+    requests: Sender<(BusIndex, Operation)>,
+    reports: Receiver<Report>,
+    waker: Arc<Waker>,
 }
 
 impl Netlink {
-    /// Watches `interfaces` until dropped, and wakes the agent with each round of reports.
+    /// Watches `interfaces`, and wakes `agent` with each round of reports. The first round is there at once.
     pub(in crate::agent) fn start(
         interfaces: Vec<(BusIndex, String)>,
-        waker: Arc<mio::Waker>,
+        agent: Arc<Waker>,
         threads: &ThreadGroup,
     ) -> io::Result<Self> {
         let ((requests, inbox), (outbox, reports)) =
             (crossbeam_channel::bounded(QUEUE_SLOTS), crossbeam_channel::bounded(QUEUE_SLOTS));
-        threads.spawn("netlink", move || {
-            let mut due = Instant::now() + PROBE_PERIOD;
-            loop {
-                let done = match inbox.recv_deadline(due) {
-                    Ok((bus, operation)) => interfaces
-                        .iter()
-                        .find(|(index, _)| *index == bus)
-                        .map(|(_, name)| Report::Configured(bus, configure_and_log(name, operation))),
-                    Err(RecvTimeoutError::Timeout) => None,
-                    Err(RecvTimeoutError::Disconnected) => return Ok(()),
-                };
-                // The new state comes before the answer, so that whoever asked finds it in force.
-                let probes =
-                    interfaces.iter().filter_map(|(bus, name)| Some(Report::Probed(*bus, probe(name)?)));
-                if probes.chain(done).try_for_each(|report| outbox.send(report).map_err(drop)).is_err() {
-                    return Ok(());
-                }
-                waker.wake()?;
-                due = Instant::now() + PROBE_PERIOD;
-            }
-        })?;
-        Ok(Self { requests, reports })
+        let poll = Poll::new()?;
+        let waker = Arc::new(Waker::new(poll.registry(), Token(0))?);
+        // If netlink is forbidden, the probes say so.
+        let link_events = subscribe(&poll).ok();
+        let mut watcher =
+            Watcher { interfaces, inbox, outbox, agent, link_events, warnings: Throttle::default() };
+        watcher.probe();
+        threads.spawn("netlink", move || watcher.run(poll))?;
+        Ok(Self { requests, reports, waker })
+    }
+
+    pub(in crate::agent) fn next_report(&self) -> Option<Report> {
+        self.reports.try_recv().ok()
+    }
+
+    /// Tells whether the request was taken. `Report::Configured` then follows.
+    pub(in crate::agent) fn request(&self, bus: BusIndex, operation: Operation) -> bool {
+        let is_taken = self.requests.try_send((bus, operation)).is_ok();
+        self.probe_now();
+        is_taken
+    }
+
+    pub(in crate::agent) fn probe_now(&self) {
+        // The next period does as well.
+        let _ = self.waker.wake();
     }
 }
 
-/// Gives nothing when the question itself failed, which says nothing about the interface.
-pub(in crate::agent) fn probe(name: &str) -> Option<Probe> {
-    static WARNINGS: Mutex<Option<Throttle>> = Mutex::new(None);
-    let warn = |error: &io::Error| {
-        let remedy = "the agent needs a free descriptor and AF_NETLINK sockets";
-        WARNINGS
-            .lock()
-            .get_or_insert_default()
-            .warn(clock::now(), format_args!("cannot ask the kernel about {name}: {error}; {remedy}"));
-    };
-    try_probe(name).inspect_err(warn).ok()
+/// A socket that turns readable whenever any link changes.
+fn subscribe(poll: &Poll) -> io::Result<Socket> {
+    let socket = message::socket()?;
+    socket.set_nonblocking(true)?;
+    nix::sys::socket::bind(socket.as_raw_fd(), &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32))?;
+    poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), Token(1), Interest::READABLE)?;
+    Ok(socket)
 }
 
-fn try_probe(name: &str) -> io::Result<Probe> {
-    let index = match nix::net::if_::if_nametoindex(name) {
-        Err(nix::Error::ENODEV) => return Ok(Probe::Missing),
-        index => index?,
-    };
-    let details = CanInterface::open_iface(index).details().map_err(io::Error::other)?;
-    let is_bus_off = details.can.state == Some(CanState::BusOff);
-    let status = BusStatus {
-        is_up: details.is_up && !is_bus_off,
-        carries_fd: details.mtu != Some(Mtu::Standard),
-        bitrate: details.can.bit_timing.map_or(0, |timing| timing.bitrate),
-    };
-    Ok(Probe::Found { index, status, is_bus_off })
+struct Watcher {
+    interfaces: Vec<(BusIndex, String)>,
+    inbox: Receiver<(BusIndex, Operation)>,
+    outbox: Sender<Report>,
+    agent: Arc<Waker>,
+    link_events: Option<Socket>,
+    warnings: Throttle,
 }
 
-fn configure_and_log(name: &str, operation: Operation) -> bool {
-    let wish = match operation {
-        Operation::SetBitrate(bitrate) => format!("set {name} to {bitrate} bit/s"),
-        Operation::Up => format!("bring {name} up"),
-        Operation::Down => format!("take {name} down"),
-    };
-    log::info!("the hub's administrator asks to {wish}");
-    let Err(error) = configure(name, operation) else { return true };
-    let is_forbidden = error.kind() == io::ErrorKind::PermissionDenied;
-    log::warn!("cannot {wish}: {error}{}", if is_forbidden { "; the agent needs CAP_NET_ADMIN" } else { "" });
-    false
-}
-
-fn configure(name: &str, operation: Operation) -> io::Result<()> {
-    let index = nix::net::if_::if_nametoindex(name)?;
-    match operation {
-        Operation::Up => change::set_up(index, true),
-        Operation::Down => change::set_up(index, false),
-        Operation::SetBitrate(bitrate) => {
-            let was_up = CanInterface::open_iface(index).details().map_err(io::Error::other)?.is_up;
-            change::set_up(index, false)?;
-            let result = change::set_bitrate(index, bitrate);
-            // A refused bitrate must not leave a working bus down.
-            let restored = change::set_up(index, was_up || result.is_ok());
-            result.and(restored)
+impl Watcher {
+    fn run(mut self, mut poll: Poll) -> io::Result<()> {
+        let (mut events, mut last_event, mut wait) = (Events::with_capacity(2), Instant::now(), PROBE_PERIOD);
+        loop {
+            clock::poll(&mut poll, &mut events, Some(wait))?;
+            if !events.is_empty() {
+                last_event = Instant::now();
+            }
+            self.discard_link_events();
+            let done = match self.inbox.try_recv() {
+                Ok((bus, operation)) => Some(Report::Configured(bus, self.perform(bus, operation))),
+                Err(TryRecvError::Empty) => None,
+                Err(TryRecvError::Disconnected) => return Ok(()),
+            };
+            // The new state comes before the answer, so that whoever asked finds it in force.
+            let is_any_bus_off = self.probe();
+            done.into_iter().for_each(|report| self.report(report));
+            self.agent.wake()?;
+            wait = match is_any_bus_off {
+                _ if !self.inbox.is_empty() => Duration::ZERO,
+                true if last_event.elapsed() < RESTART_LIMIT => RESTART_PROBE_PERIOD,
+                _ => PROBE_PERIOD,
+            };
         }
+    }
+
+    /// What they say is not needed, since a probe follows. ENOBUFS only means that some were dropped.
+    fn discard_link_events(&self) {
+        let Some(mut socket) = self.link_events.as_ref() else { return };
+        while socket.read(&mut [0]).map_or_else(|error| error.raw_os_error() == Some(libc::ENOBUFS), |_| true)
+        {
+        }
+    }
+
+    fn report(&self, report: Report) {
+        // If the agent has gone, the inbox says so.
+        let _ = self.outbox.send(report);
+    }
+
+    /// Reports every interface, and tells whether one is bus-off.
+    fn probe(&mut self) -> bool {
+        let mut is_any_bus_off = false;
+        for (bus, name) in &self.interfaces {
+            match Link::read(name) {
+                Ok(link) => {
+                    is_any_bus_off |= link.as_ref().is_some_and(Link::is_bus_off);
+                    self.report(Report::Probed(*bus, link.map(Box::new)));
+                }
+                // That says nothing about the interface.
+                Err(error) => {
+                    let remedy = "the agent needs a free descriptor and AF_NETLINK sockets";
+                    let warning = format_args!("cannot ask the kernel about {name}: {error}; {remedy}");
+                    self.warnings.warn(clock::now(), warning);
+                }
+            }
+        }
+        is_any_bus_off
+    }
+
+    fn perform(&self, bus: BusIndex, operation: Operation) -> Configured {
+        let name = self.interfaces.iter().find(|(index, _)| *index == bus).map_or("", |(_, name)| name);
+        let read = || match Link::read(name) {
+            Ok(link) => link.ok_or_else(|| format!("there is no interface {name}; is it plugged in?")),
+            Err(error) => Err(error.to_string()),
+        };
+        if let Operation::Apply(change) = operation {
+            let wish = describe(name, &change);
+            log::info!("the hub asks to {wish}");
+            let before = read().inspect_err(|reason| log::warn!("cannot {wish}: {reason}"))?;
+            change::apply(&before, &change).map_err(|failure| {
+                log::warn!("cannot {wish}: {failure}");
+                failure.brief()
+            })?;
+        }
+        Ok(read()?.info.settings)
+    }
+}
+
+fn describe(name: &str, change: &InterfaceSettings) -> String {
+    let short = Ifconfig::for_change(Text::default(), change);
+    match short.and_then(|short| LinkOperation::from_code(short.operation)) {
+        Some(LinkOperation::SetBitrate) => {
+            format!("set {name} to {} bit/s", change.bitrate.unwrap_or_default())
+        }
+        Some(LinkOperation::Up) => format!("bring {name} up"),
+        Some(LinkOperation::Down) => format!("take {name} down"),
+        None => format!("set {name} to `{change}`"),
     }
 }

@@ -3,16 +3,23 @@
 use super::origins::Writer;
 use super::uplink::Uplink;
 use super::writers::{Injection, Writers};
+use crate::can::interface::{Confirmation, FdRates, InterfaceInfo};
 use crate::hub::core::context::Context;
 use crate::hub::core::peer::ChannelRef;
 use crate::net::outbox::Flow;
-use crate::wire::extension::LossReason;
+use crate::wire::extension::{ChannelState, LossReason};
 
 pub(in crate::hub::core) struct Attachment {
     pub agent: ChannelRef,
     /// Taken to be so until the agent says otherwise, which only ours do.
     pub is_up: bool,
     pub carries_fd: bool,
+    /// Whether the agent said so in its REGISTER.
+    pub reports_fd: bool,
+    /// The agent's last report, which only ours make.
+    pub info: Option<Box<InterfaceInfo>>,
+    /// What writers must know of that report, as flags of `ChannelState`.
+    pub(super) limits: u8,
     /// In bit/s; 0 is unpaced.
     pub rate: u32,
     /// Injections that the agent has dropped.
@@ -22,9 +29,30 @@ pub(in crate::hub::core) struct Attachment {
 }
 
 impl Attachment {
-    pub(super) fn new(agent: ChannelRef) -> Self {
-        let (uplink, writers) = (Uplink::new(agent), Writers::new(agent));
-        Self { agent, is_up: true, carries_fd: true, rate: 0, tx_dropped: 0, uplink, writers }
+    pub(super) fn new(agent: ChannelRef, carries_fd: Option<bool>) -> Self {
+        Self {
+            agent,
+            is_up: true,
+            carries_fd: carries_fd.unwrap_or(true),
+            reports_fd: carries_fd.is_some(),
+            info: None,
+            limits: 0,
+            rate: 0,
+            tx_dropped: 0,
+            uplink: Uplink::new(agent),
+            writers: Writers::new(agent),
+        }
+    }
+
+    /// Tells whether that is news to the bus's channels.
+    pub(super) fn set_info(&mut self, info: InterfaceInfo, cx: &mut Context) -> bool {
+        if let Some(agent) = cx.peers.touch(self.agent.peer) {
+            agent.outbox.set_fd_rates(self.agent.channel, FdRates::of(&info.settings));
+        }
+        let limits = u8::from(info.settings.is_listen_only()) * ChannelState::LISTEN_ONLY
+            + u8::from(info.confirmation.is_some_and(Confirmation::is_early)) * ChannelState::ECHOES_EARLY;
+        self.info = Some(Box::new(info));
+        std::mem::replace(&mut self.limits, limits) != limits
     }
 
     /// Queues a frame for the agent, unless the bus cannot take it now.
@@ -32,7 +60,9 @@ impl Attachment {
     pub(super) fn inject(&mut self, injection: Injection<'_>, cx: &mut Context) -> Result<(), LossReason> {
         match injection.frame {
             _ if !self.is_up => Err(LossReason::Offline),
-            frame if frame.is_error() => Err(LossReason::Invalid),
+            frame if frame.is_error() || self.limits & ChannelState::LISTEN_ONLY != 0 => {
+                Err(LossReason::Invalid)
+            }
             frame if frame.is_fd() && !self.carries_fd => Err(LossReason::NotFd),
             _ => self.writers.push(injection, cx),
         }

@@ -61,9 +61,15 @@ impl Buses {
     }
 
     /// An agent serves the bus of this name from now on.
-    pub(crate) fn attach(&mut self, name: &BusName, agent: ChannelRef, cx: &mut Context) -> InterfaceId {
+    pub(crate) fn attach(
+        &mut self,
+        name: &BusName,
+        agent: ChannelRef,
+        carries_fd: Option<bool>,
+        cx: &mut Context,
+    ) -> InterfaceId {
         let bus = self.entry(name);
-        bus.attach(agent, cx);
+        bus.attach(agent, carries_fd, cx);
         let id = bus.id;
         if let Err(place) = self.listed.binary_search(&id) {
             self.listed.insert(place, id);

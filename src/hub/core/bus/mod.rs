@@ -23,6 +23,7 @@ use super::context::{Context, Event};
 use super::invariant::Required;
 use super::peer::ChannelRef;
 use crate::can::Filter;
+use crate::can::interface::InterfaceInfo;
 use crate::hub::policy::Access;
 use crate::net::outbox::Flow;
 use crate::net::server::PeerId;
@@ -91,8 +92,8 @@ impl Bus {
 
     // The agent
 
-    fn attach(&mut self, agent: ChannelRef, cx: &mut Context) {
-        self.attachment = Some(Attachment::new(agent));
+    fn attach(&mut self, agent: ChannelRef, carries_fd: Option<bool>, cx: &mut Context) {
+        self.attachment = Some(Attachment::new(agent, carries_fd));
         self.news(cx).has_state = true;
         self.announce(cx);
     }
@@ -118,6 +119,12 @@ impl Bus {
             if went_down {
                 self.discard_injections(LossReason::Offline, cx, |flow| flow.channel == channel);
             }
+        }
+    }
+
+    pub(super) fn set_info(&mut self, info: InterfaceInfo, cx: &mut Context) {
+        if self.attachment.as_mut().required().is_some_and(|attachment| attachment.set_info(info, cx)) {
+            self.news(cx).has_state = true;
         }
     }
 

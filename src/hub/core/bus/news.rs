@@ -61,6 +61,7 @@ pub(super) fn state_of(reader: &Subscription, attachment: Option<&Attachment>) -
     let flags = u8::from(attachment.is_some_and(|attachment| attachment.carries_fd))
         * ChannelState::CARRIES_FD
         + u8::from(reader.access.write) * ChannelState::WRITABLE
-        + u8::from(reader.phase == Phase::Broken) * ChannelState::BROKEN;
+        + u8::from(reader.phase == Phase::Broken) * ChannelState::BROKEN
+        + attachment.map_or(0, |attachment| attachment.limits);
     ChannelState { channel: reader.id.channel.channel, state: state.into(), flags, reserved: 0 }
 }

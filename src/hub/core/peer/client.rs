@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::{FrameCounts, Peer};
 use crate::net::StallWatch;
 use crate::net::outbox::Outbox;
-use crate::wire::control::{InterfaceStatus, Pace};
+use crate::wire::control::{InterfaceStatus, Pace, capability};
 use crate::wire::extension::{Availability, ChannelState, LossReason, LossReport, PendingLosses};
 use crate::wire::{
     Channel, ChannelMap, InterfaceId, MAX_CHANNELS, MAX_RELIABLE_CHANNELS, QUIET_CONTROL_BYTES, Revision,
@@ -32,6 +32,8 @@ struct Untold {
 pub(in crate::hub::core) struct Client {
     is_extended: bool,
     hears_paces: bool,
+    /// The flags of `ChannelState` that it has not asked for.
+    unknown_flags: u8,
     channels: ChannelMap<Box<OpenChannel>>,
     /// Numbers go round, so that a late datagram never meets a new channel under its old number.
     next_channel: u8,
@@ -49,6 +51,8 @@ impl Client {
         Self {
             is_extended: peer.is_extended(),
             hears_paces: peer.revision == Revision::B,
+            unknown_flags: u8::from(!peer.can(capability::HEALTH))
+                * (ChannelState::LISTEN_ONLY | ChannelState::ECHOES_EARLY),
             channels: ChannelMap::default(),
             next_channel: 0,
             losses: PendingLosses::default(),
@@ -124,7 +128,8 @@ impl Client {
 
     pub(crate) fn tell_state(&mut self, state: ChannelState, outbox: &mut Outbox) {
         if let Some(open) = self.channels.get_mut(state.channel).filter(|_| self.is_extended) {
-            let overtaken = open.untold.state.replace(state);
+            let overtaken =
+                open.untold.state.replace(ChannelState { flags: state.flags & !self.unknown_flags, ..state });
             let is_outage = |old: &ChannelState| old.state != u8::from(Availability::Online);
             open.untold.outage = overtaken.filter(is_outage).or(open.untold.outage);
             self.tell(state.channel, outbox);

@@ -205,7 +205,7 @@ impl Hub {
             fingerprint: Text::new(&key(name).to_string()),
             can_read: access.read.into(),
             can_write: access.write.into(),
-            ..GrantEntry::default()
+            can_admin: access.configure.into(),
         };
         self.administer(&AclSet { grant });
     }

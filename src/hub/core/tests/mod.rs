@@ -7,3 +7,4 @@ mod fixture;
 mod lookup;
 mod requests;
 mod routing;
+mod settings;
