@@ -144,7 +144,7 @@ pub(crate) struct Place {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Position {
     pub place: Place,
-    /// The number of the next entry, once the fetch has reached its start.
+    /// The number of the next entry, once the fetch has reached its start. An end has 0 once it is in the past.
     pub next: Option<u64>,
     /// For telling the user.
     pub time: Timestamp,

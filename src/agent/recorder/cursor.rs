@@ -182,7 +182,8 @@ impl Cursor {
             if self.at.next.is_none() && until < since {
                 continue;
             }
-            if limit.is_some_and(|limit| from > limit) {
+            // A frame that was stamped on the other side of a step of the clock says nothing about the end.
+            if limit.is_some_and(|limit| from > limit && from <= period.time(period.end + SLACK_MICROS)) {
                 return true;
             }
             let after = Position { next: Some(number + 1), time: until, ..start };
@@ -250,7 +251,7 @@ impl Cursor {
             until.place.run != at.place.run || until.place.uptime > at.place.uptime || until.time > at.time
         };
         if let Some(until) = self.until.filter(is_ahead) {
-            self.add_gap(self.gap_until(until.time, reason), until);
+            self.add_gap(self.gap_until(until.time, reason), Position { next: None, ..until });
         }
         self.finish();
     }

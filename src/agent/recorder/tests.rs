@@ -1,17 +1,13 @@
 //! The recorder on a disk in memory, asked as a hub asks it.
 
-use std::sync::Arc;
-
-use super::disk::{Disk, Folder};
-use super::ring::{Done, Job, Ring};
 use super::testbed::{Backend, Fault, MemoryDisk};
 use super::*;
 use crate::can::block::Decoder;
-use crate::can::recording::{Block, Entry, FileNumber, Gap, GapReason, Period, RunId, Section, Stored};
+use crate::can::recording::{FileNumber, Gap, GapReason, RunId};
 use crate::can::{Filter, Id};
 use crate::wire::Text;
 use crate::wire::fetch::{CREDIT_BYTES, FetchData, FetchNumber, MAX_AGENT_FETCHES};
-use crate::wire::history::{Extent, Item, MAX_ITEM_FRAMES, Place, Selection, When};
+use crate::wire::history::{Extent, Item, MAX_ITEM_FRAMES, Place, Position, Selection, When};
 
 const TICK: Duration = Duration::from_millis(10);
 const TODAY: u64 = 1_800_000_000_000_000;
@@ -63,7 +59,7 @@ impl Bench {
     fn start(disk: &MemoryDisk, capacity: u64, now: Instant, wall: u64) -> (Recorder, Backend) {
         let buses = ["can0".to_owned()];
         let recorder = Recorder::new(&buses, now, Timestamp::from_micros(wall));
-        (recorder, Backend::new(disk, &buses, capacity, 8 << 10, fastrand::u64(..)))
+        (recorder, Backend::new(disk, &buses, capacity, (capacity as usize >> 10).max(8 << 10), wall))
     }
 
     /// The power goes for a second, and the clock then shows `wall`.
@@ -372,61 +368,54 @@ fn fetches_are_limited_in_number_and_each_by_its_credit() {
     assert_eq!(FetchEnd::decode(&refusal), Ok(FetchEnd::new(bench.last_fetch, FetchStatus::NoRecorder)));
 }
 
-/// The block for one second of run 1, of about `bytes` bytes.
-fn filler(second: i64, bytes: usize) -> Arc<Stored> {
-    let (from, until) = Default::default();
-    let entries = vec![Entry::Gap(Gap { from, until, reason: GapReason::Overrun, frames: None }); bytes / 32];
-    let period =
-        Period { run: RunId(1), start: second * 1_000_000, end: (second + 1) * 1_000_000, origin: 0 };
-    Arc::new(
-        Block {
-            period,
-            is_behind: false,
-            sections: vec![Section { bus: "can0".into(), first: 0, is_down: false, entries }],
-        }
-        .encode(),
-    )
-}
-
 #[test]
-fn finding_a_block_reads_a_sliver_of_the_ring() {
-    let disk = MemoryDisk::default();
-    Ring::new(disk.clone(), 256 << 20)
-        .perform(Job::Append((0..1500).map(|second| filler(second, 8000)).collect()));
-    let mut ring = Ring::new(disk.clone(), 256 << 20);
-    let mut cost = |job| {
-        disk.0.borrow_mut().bytes_read = 0;
-        (ring.perform(job), disk.0.borrow().bytes_read)
+fn no_position_that_a_client_makes_up_upsets_the_recorder() {
+    let mut bench = Bench::new(1 << 20);
+    bench.run(7);
+    let run = RunId(TODAY);
+    let uptimes = [i64::MIN, -1, 0, 3_000_000, i64::MAX];
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut position = || Position {
+        place: Place {
+            run: random.choice([run, RunId(0)]).unwrap(),
+            file: random.choice([None, Some(FileNumber(1)), Some(FileNumber(u64::MAX))]).unwrap(),
+            uptime: random.choice(uptimes).unwrap(),
+        },
+        next: random.choice([None, Some(0), Some(300), Some(u64::MAX - 1)]).unwrap(),
+        time: Timestamp::from_micros(random.choice([0, TODAY, u64::MAX]).unwrap()),
     };
-    assert!(cost(Job::Scan).1 < 300_000);
-    for second in [0, 1, 517, 518, 777, 1499] {
-        let after = Place { run: RunId(1), file: None, uptime: second * 1_000_000 };
-        let (Done::Read(Some(loaded)), bytes) = cost(Job::Read { after, hint: None }) else {
-            panic!("{second}")
-        };
-        assert!(loaded.block.period.start == after.uptime && bytes < 300_000, "{second}: {bytes}");
+    for round in 0..300 {
+        let extent = Extent::Rest { from: position(), until: (round % 3 > 0).then(&mut position) };
+        assert!(bench.ask(&Query { extent, selection: Selection::default() }).is_empty());
+        let answer: Vec<u8> = (0..10).flat_map(|_| bench.receive()).collect();
+        assert_eq!(wire::kind(&answer), RecorderStatus::KIND, "{extent:?}");
+        let fetch = bench.last_fetch;
+        bench.tell(|out| FetchEnd::new(fetch, FetchStatus::Closed).encode(out));
     }
 }
 
 #[test]
-fn a_folder_has_one_agent_which_deletes_only_its_own_files_and_outlives_its_removal() {
-    let temporary = tempfile::tempdir().unwrap();
-    let path = temporary.path().join("a/b");
-    let mut ring = Ring::new(Folder::new(path.clone()), 64 << 10);
-    ring.perform(Job::Scan);
-    assert_eq!(Folder::new(path.clone()).attach().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
-    let strangers = ["notes.txt", "crash.canrec", &FileNumber(1).name()].map(|name| path.join(name));
-    strangers.iter().for_each(|file| std::fs::write(file, "not the recorder's").unwrap());
-    let mut append = |seconds: std::ops::Range<i64>| match ring
-        .perform(Job::Append(seconds.map(|second| filler(second, 8000)).collect()))
-    {
-        Done::Stored { error, catalog, .. } => (error.is_none(), catalog.bytes),
-        Done::Read(_) => unreachable!(),
-    };
-    assert!(!append(0..1).0, "the stranger has the name of the first file");
-    assert!(matches!(append(0..50), (true, 56_000..=65_536)));
-    assert!(strangers.iter().all(|file| file.exists()));
-    std::fs::remove_dir_all(&path).unwrap();
-    assert!(matches!(append(50..51), (true, 8000..9000)));
-    assert_eq!(crate::can::recording::list(&path).unwrap()[0].0, FileNumber(52));
+#[ignore = "needs CANHUB_CORPUS"]
+fn corpus_logs_are_kept_to_the_microsecond_in_under_four_and_a_half_bytes_a_frame() {
+    for name in ["car-first-10000.log", "icsim-sample.log"] {
+        let path = std::path::Path::new(&std::env::var("CANHUB_CORPUS").unwrap()).join(name);
+        let records = crate::can::log::Reader::open(path).unwrap().map(Result::unwrap);
+        let frames: Vec<_> = records.map(|record| (record.time.unwrap(), record.frame)).collect();
+        let mut bench = Bench::new(1 << 30);
+        bench.power_cut(frames[0].0.as_micros() - 1);
+        for (time, frame) in &frames {
+            while bench.wall < time.as_micros() {
+                bench.tick(false);
+            }
+            bench.recorder.record(BUS, frame, *time, bench.now);
+        }
+        (0..400).for_each(|_| bench.tick(false));
+        assert!(
+            bench.fetch_raw(When::At(frames[0].0), When::NOW, Selection::default())
+                == (frames.clone(), Vec::new())
+        );
+        let each = bench.status().bytes as f64 / frames.len() as f64;
+        println!("{name}: {each:.2} bytes a frame");
+        assert!(each <= 4.5);
+    }
 }

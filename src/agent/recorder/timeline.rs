@@ -82,12 +82,20 @@ impl Timeline {
             ),
             _ => self.locate_end(until),
         });
-        (from, until.map(|until| self.later_of(from, until)))
+        (from, until.map(|until| self.mark_if_past(self.later_of(from, until))))
+    }
+
+    fn mark_if_past(&self, end: Position) -> Position {
+        let is_past = end.place.run != self.present.period.run || end.place.uptime <= self.present.period.end;
+        Position { next: is_past.then_some(0), ..end }
     }
 
     /// The end of a resumed fetch. One that lay in the future of a run that has since stopped is found anew.
     pub(super) fn confirm_end(&self, until: Position) -> Position {
         let Place { run, file, uptime } = until.place;
+        if until.next.is_some() || !is_dated(When::At(until.time)) {
+            return until;
+        }
         let first_later = match self.order(until).0 {
             Some(own) if uptime <= self.runs[own].period.end => return until,
             Some(own) => own + 1,
@@ -95,7 +103,11 @@ impl Timeline {
                 .unwrap_or(self.runs.len() - 1),
         };
         let anew = self.locate_end(When::At(until.time));
-        if run != self.present.period.run && self.order(anew).0 >= Some(first_later) { anew } else { until }
+        if run != self.present.period.run && self.order(anew).0 >= Some(first_later) {
+            self.mark_if_past(anew)
+        } else {
+            until
+        }
     }
 
     fn order(&self, position: Position) -> (Option<usize>, i64) {
@@ -250,5 +262,14 @@ mod tests {
         assert_eq!(confirm(&[(1, 0, 110, TODAY), (2, 0, 10, TODAY + 200)]), (2, 100));
         assert_eq!(confirm(&[(2, 0, 10, TODAY + 200)]), (2, 100));
         assert_eq!(confirm(&[(1, 0, 310, TODAY), (2, 0, 10, TODAY + 100)]), (1, 300));
+    }
+
+    #[test]
+    fn an_end_that_had_passed_stays_whatever_the_next_runs_clock_shows() {
+        let (_, until) = timeline(&[(1, 0, 100, TODAY)]).resolve(ago(50), Some(When::NOW));
+        assert_eq!(
+            seconds(timeline(&[(1, 0, 98, TODAY), (2, 0, 10, TODAY)]).confirm_end(until.unwrap())),
+            (1, 100)
+        );
     }
 }

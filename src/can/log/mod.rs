@@ -28,6 +28,7 @@ mod pace;
 mod pcap;
 mod reader;
 mod record;
+mod recording;
 mod script;
 mod selection;
 mod source;

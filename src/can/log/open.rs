@@ -13,6 +13,7 @@ use super::mdf::{self, Mdf};
 use super::pcap::{self, Pcap, Pcapng};
 use super::source::Source;
 use super::text::Text;
+use crate::can::recording::{self, FileReader};
 
 /// MDF is read by seeking, so from a pipe or out of gzip it is copied: this much to memory, or else to a file.
 const SPOOL_MEMORY_BYTES: usize = 1 << 20;
@@ -35,6 +36,13 @@ const FOREIGN: [(&[u8], &str); 12] = [
 ];
 
 pub(super) fn path(path: &Path) -> Result<Box<dyn Source>, Fault> {
+    if path.is_dir() {
+        return Ok(Box::new(recording::Reader::open_folder(path)?));
+    }
+    // By its name, since its first bytes may be the damaged ones.
+    if path.is_file() && path.extension().is_some_and(|suffix| suffix == recording::SUFFIX) {
+        return Ok(Box::new(recording::Reader::from_stream(FileReader::open(path, 0)?)));
+    }
     let file = File::open(path)?;
     let input = Input::new(file.try_clone()?)?;
     if mdf::claims(input.magic()) && file.metadata()?.is_file() {
@@ -50,6 +58,7 @@ pub(super) fn stream(input: Input) -> Result<Box<dyn Source>, Fault> {
     }
     Ok(match input.magic() {
         _ if input.is_compressed() => return Err(Fault::invalid("it is compressed twice; unpack it first")),
+        magic if magic == &recording::MAGIC[..4] => Box::new(recording::Reader::from_stream(input)),
         magic if magic == blf::MAGIC => Box::new(Blf::new(input)?),
         magic if magic == pcap::PCAPNG_MAGIC => Box::new(Pcapng::new(input)),
         magic if Pcap::claims(magic) => Box::new(Pcap::new(input)?),

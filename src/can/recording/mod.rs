@@ -53,7 +53,7 @@ pub(crate) fn list(folder: &Path) -> io::Result<Vec<(FileNumber, u64)>> {
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(input: &[u8]) {
     for bytes in [input.to_vec(), block::with_checksums(input)] {
-        Reader::from_stream("fuzz", io::Cursor::new(bytes.clone())).for_each(drop);
+        Reader::from_stream(io::Cursor::new(bytes.clone())).for_each(drop);
         let mut scanner = Scanner::new(&bytes[..], 0);
         while let Ok(Some(found)) = scanner.next_block() {
             let Ok(block) = found.block.decode(|_| true) else { continue };

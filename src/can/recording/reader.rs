@@ -15,12 +15,15 @@ pub(crate) enum Item {
         time: Timestamp,
         frame: Frame,
     },
-    /// A gap or damage, in words for the user. Reading goes on.
-    Flaw(String),
+    /// In words for the user.
+    Gap(String),
+    /// In words for the user. Reading goes on.
+    Damage(String),
 }
 
 struct Input {
-    name: String,
+    /// What messages begin with: the file's name, if it is one of a folder.
+    prefix: String,
     scanner: Scanner<Box<dyn Read + Send>>,
 }
 
@@ -55,9 +58,9 @@ impl Reader {
         Ok(Self { files, ..Self::default() })
     }
 
-    /// Reads one file from `input`, which messages call `name`.
-    pub(crate) fn from_stream(name: &str, input: impl Read + Send + 'static) -> Self {
-        Self { input: Some(Input::new(name.to_owned(), input)), ..Self::default() }
+    /// Reads one file.
+    pub(crate) fn from_stream(input: impl Read + Send + 'static) -> Self {
+        Self { input: Some(Input::new(String::new(), input)), ..Self::default() }
     }
 
     /// Reads one more block or file's end. Tells whether there was any.
@@ -67,13 +70,13 @@ impl Reader {
         let found = input.scanner.next_block()?;
         let skipped = found.as_ref().map_or(input.scanner.offset() - start, |found| found.skipped);
         if skipped > 0 {
-            self.damage(format!("{}: {skipped} bytes from byte {start} on are torn or damaged", input.name));
+            self.damage(format!("{}{skipped} bytes from byte {start} on are torn or damaged", input.prefix));
         }
         let Some(found) = found else { return Ok(true) };
         match found.block.decode(|_| true) {
             Ok(block) => self.take_block(&block),
             Err(error) => self
-                .damage(format!("{}: cannot read the block at byte {}: {error}", input.name, found.offset)),
+                .damage(format!("{}cannot read the block at byte {}: {error}", input.prefix, found.offset)),
         }
         self.input = Some(input);
         Ok(true)
@@ -84,18 +87,19 @@ impl Reader {
             self.end_run();
             return Ok(!self.ready.is_empty());
         };
+        let name = path.file_name().unwrap_or_default().display();
         match FileReader::open(&path, 0) {
-            Ok(file) => self.input = Some(Input::new(path.display().to_string(), file)),
+            Ok(file) => self.input = Some(Input::new(format!("in {name}, "), file)),
             // A running agent has overwritten it.
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            Err(error) => return Err(io::Error::new(error.kind(), format!("{}: {error}", path.display()))),
+            Err(error) => return Err(io::Error::new(error.kind(), format!("{name}: {error}"))),
         }
         Ok(true)
     }
 
     fn damage(&mut self, words: String) {
         self.is_after_damage = true;
-        self.ready.push_back(Item::Flaw(words));
+        self.ready.push_back(Item::Damage(words));
     }
 
     fn end_run(&mut self) {
@@ -114,7 +118,7 @@ impl Reader {
                 let gap =
                     Gap { from, until: period.time(period.start), reason: GapReason::Stopped, frames: None };
                 self.end_run();
-                self.ready.push_back(Item::Flaw(gap.to_string()));
+                self.ready.push_back(Item::Gap(gap.to_string()));
                 false
             }
             last => last.is_some(),
@@ -179,12 +183,12 @@ impl Progress {
 }
 
 fn gap_on(bus: &str, gap: &Gap) -> Item {
-    Item::Flaw(format!("{bus}: {gap}"))
+    Item::Gap(format!("{bus}: {gap}"))
 }
 
 impl Input {
-    fn new(name: String, input: impl Read + Send + 'static) -> Self {
-        Self { name, scanner: Scanner::new(Box::new(input), 0) }
+    fn new(prefix: String, input: impl Read + Send + 'static) -> Self {
+        Self { prefix, scanner: Scanner::new(Box::new(input), 0) }
     }
 }
 

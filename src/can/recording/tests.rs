@@ -33,13 +33,13 @@ fn numbered(count: u64) -> Vec<Vec<u8>> {
 fn lines(reader: Reader) -> Vec<String> {
     let line = |item| match item {
         Item::Frame { bus, time, frame } => format!("{time} {bus} {frame}"),
-        Item::Flaw(words) => words,
+        Item::Gap(words) | Item::Damage(words) => words,
     };
     reader.map(Result::unwrap).map(line).collect()
 }
 
 fn read(bytes: Vec<u8>) -> Vec<String> {
-    lines(Reader::from_stream("file", Cursor::new(bytes)))
+    lines(Reader::from_stream(Cursor::new(bytes)))
 }
 
 /// Two runs with every kind of entry, a hole, a bus that was down and a step of the clock.
@@ -100,13 +100,10 @@ fn any_damaged_byte_costs_its_own_block_and_is_reported() {
             let mut damaged = blocks.clone();
             damaged[index][place] ^= 0x10;
             let (flaws, frames): (Vec<_>, Vec<_>) =
-                read(damaged.concat()).into_iter().partition(|line| line.contains(": "));
+                read(damaged.concat()).into_iter().partition(|line| !line.contains('#'));
             assert_eq!(frames, [&whole[..index], &whole[index + 1..]].concat());
             let start = blocks[..index].concat().len();
-            assert_eq!(
-                flaws[0],
-                format!("file: {} bytes from byte {start} on are torn or damaged", block.len())
-            );
+            assert_eq!(flaws[0], format!("{} bytes from byte {start} on are torn or damaged", block.len()));
             assert_eq!(
                 flaws.iter().any(|flaw| flaw.contains("(1 frames): the recording is torn")),
                 index == 1
@@ -131,7 +128,7 @@ fn a_block_of_a_later_version_is_named_and_passed_over() {
     blocks[0][8] = 2;
     blocks[0] = with_checksums(&blocks[0]);
     let lines = read(blocks.concat());
-    assert_eq!(lines[0], format!("file: cannot read the block at byte 0: {}", DecodeError::Version(2)));
+    assert_eq!(lines[0], format!("cannot read the block at byte 0: {}", DecodeError::Version(2)));
     assert_eq!(lines[1..], ["1800000001.000005 can0 123#01"]);
 }
 

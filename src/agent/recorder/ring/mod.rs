@@ -1,5 +1,8 @@
 //! The ring of files: appending, dropping the oldest, and finding a block. Only this waits for the disk.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -15,6 +18,8 @@ const FILES_PER_RING: u64 = 64;
 const MAX_FILES: usize = 4096;
 /// A search reads on from where it is this close.
 const NEAR_BYTES: u64 = 64 << 10;
+/// A file's last block is first sought in this much of its end.
+const TAIL_BYTES: u64 = 16 << 10;
 
 pub(crate) enum Job {
     Scan,
@@ -149,8 +154,8 @@ impl<D: Disk> Ring<D> {
             let was_cut_off = MAGIC.starts_with(&start) || start.iter().all(|&byte| byte == 0);
             return Ok(was_cut_off.then_some(IndexEntry { number, bytes, period: None, is_torn: true }));
         };
-        let (mut last, mut reach) = (None, NEAR_BYTES);
-        while last.is_none() && reach / 2 < bytes.max(NEAR_BYTES) {
+        let (mut last, mut reach) = (None, TAIL_BYTES);
+        while last.is_none() && reach / 2 < bytes.max(TAIL_BYTES) {
             let mut scanner = self.scanner(number, bytes.saturating_sub(reach))?;
             while let Some(found) = scanner.next_block()? {
                 last = Some(found);
