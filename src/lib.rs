@@ -30,7 +30,9 @@
 //! ```
 //!
 //! - [`client`] connects to a hub, opens channels, sends and receives. It blocks, and needs no runtime.
-//! - [`can`] has the frame, its cansend notation, and filters.
+//! - [`client::play`] sends a recording to a bus at its recorded pace.
+//! - [`can`] has the frame, its cansend notation, and filters. [`can::log`] reads and writes log files, and
+//!   [`can::dbc`] decodes signals, J1939's among them.
 #![cfg_attr(
     feature = "full",
     doc = "- [`gateway`] has clients and nodes for the protocols that `canhub gateway` speaks: hpfeeds, NoCAN and LiquidCAN."

@@ -115,22 +115,7 @@ impl Play {
     }
 
     fn play(&self, player: &mut Player, first_round: Script, display: &mut Display) -> Outcome {
-        let mut scripts = [Ok(first_round)]
-            .into_iter()
-            .chain(std::iter::repeat_with(|| Script::reopen(&self.file, &self.choice())));
-        let ending =
-            (0..self.rounds.count().unwrap_or(u64::MAX)).zip(&mut scripts).try_for_each(|(_, script)| {
-                let (script, sent) =
-                    (script.map_err(|error| PlayError::Source(error.into()))?, player.progress().sent);
-                let cues = script.map(|record| record.map(|record| (record.time, record.frame)));
-                player.play(cues, |progress| display.update(progress))?;
-                match player.progress().sent > sent
-                    || self.filters.is_empty() && self.rounds.count() == Some(1)
-                {
-                    true => Ok(()),
-                    false => Err(PlayError::Source(self.nothing_to_play().into())),
-                }
-            });
+        let ending = self.play_rounds(player, first_round, display);
         match ending {
             // That is how an endless loop ends. A second signal does not wait.
             Err(PlayError::Interrupted) if self.rounds == Rounds::Forever => {
@@ -141,6 +126,30 @@ impl Play {
             }
             Err(error) => Err(error.into()),
         }
+    }
+
+    fn play_rounds(
+        &self,
+        player: &mut Player,
+        mut script: Script,
+        display: &mut Display,
+    ) -> Result<(), PlayError> {
+        for round in 1.. {
+            let sent_before = player.progress().sent;
+            let frames = script.map(|record| record.map(|record| (record.time, record.frame)));
+            player.play(frames, |progress| display.update(progress))?;
+            let is_last = self.rounds.count() == Some(round);
+            // A loop over nothing would spin, and filters that pass nothing are a mistake.
+            if player.progress().sent == sent_before && !(is_last && self.filters.is_empty()) {
+                return Err(PlayError::Source(self.nothing_to_play().into()));
+            }
+            if is_last {
+                break;
+            }
+            script = Script::reopen(&self.file, &self.choice())
+                .map_err(|error| PlayError::Source(error.into()))?;
+        }
+        Ok(())
     }
 
     fn nothing_to_play(&self) -> String {

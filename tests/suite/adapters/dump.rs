@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::{BUS, Rig};
-use crate::files::frames;
+use crate::files::{Scratch, frames};
 use crate::harness::{Process, canhub, run};
 
 fn send(rig: &Rig, bus: &str, frames: &[&str]) {
@@ -38,7 +38,14 @@ fn each_frame_of_several_buses_comes_once_and_under_its_name() {
             .collect::<Vec<_>>(),
         [0x101, 0x102, 0x103]
     );
-    assert_eq!(frames(&log), ["101#", "102#", "103#"]);
+    // Two of the buses are called can0, and must not become one when the recording is read.
+    let scratch = Scratch::new();
+    for recording in [text, json, log] {
+        let log = run(canhub(&["convert", "--format", "log", &scratch.file("log", &recording)])).success();
+        let names: std::collections::BTreeSet<&str> =
+            log.lines().map(|line| line.split(' ').nth(1).unwrap()).collect();
+        assert_eq!((frames(&log), names.len()), (vec!["101#", "102#", "103#"], 3), "{recording}{log}");
+    }
 }
 
 #[test]
