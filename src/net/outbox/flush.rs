@@ -16,10 +16,16 @@ const TURN_BYTES: usize = 16 << 10;
 #[derive(Debug, Default)]
 pub(crate) struct Scratch {
     bytes: Vec<u8>,
-    /// The lines whose frames are on offer, with how many bytes of each.
-    shares: Vec<(usize, usize)>,
+    shares: Vec<Share>,
     /// Channels whose gate has been counted for a line in this offer.
     gated: Vec<Channel>,
+}
+
+/// The bytes of one line that are on offer.
+#[derive(Debug, Clone, Copy)]
+struct Share {
+    index: usize,
+    length: usize,
 }
 
 impl Outbox {
@@ -114,13 +120,13 @@ impl Outbox {
         let Scratch { bytes, shares, .. } = &mut *writer.scratch;
         let offer = match shares[..] {
             [] => &self.control[..control_bytes],
-            [(index, length)] if control_bytes == 0 => self.lines[index].queue.front(length),
+            [Share { index, length }] if control_bytes == 0 => self.lines[index].queue.front(length),
             _ => {
                 bytes.clear();
                 bytes.extend_from_slice(&self.control[..control_bytes]);
                 shares
                     .iter()
-                    .for_each(|&(index, length)| bytes.extend(self.lines[index].queue.front(length)));
+                    .for_each(|&Share { index, length }| bytes.extend(self.lines[index].queue.front(length)));
                 bytes
             }
         };
@@ -156,7 +162,7 @@ impl Outbox {
             let length = limit.unwrap_or(fresh.len());
             if length > 0 {
                 gated.extend(limit.map(|_| flow.channel));
-                shares.push((index, length));
+                shares.push(Share { index, length });
                 room -= length;
             }
         }
@@ -165,7 +171,7 @@ impl Outbox {
     /// Removes the first `taken` bytes of the offer from their queues.
     fn settle(&mut self, mut taken: usize, writer: &mut Writer<'_>) {
         for share in 0..writer.scratch.shares.len() {
-            let (index, offered) = writer.scratch.shares[share];
+            let Share { index, length: offered } = writer.scratch.shares[share];
             let length = offered.min(taken);
             if length == 0 {
                 break;

@@ -49,7 +49,7 @@ impl BusPattern {
     }
 }
 
-struct Bus {
+struct OpenBus {
     name: String,
     /// Whether the dump fails with it. One that a `*` found is only left out.
     is_named: bool,
@@ -60,7 +60,7 @@ struct Bus {
 pub(in crate::cli) struct Buses {
     /// Those that have failed stay, so that a `*` does not find them again. Only open ones count against the
     /// client's 128 channels.
-    buses: BTreeMap<ChannelId, Bus>,
+    buses: BTreeMap<ChannelId, OpenBus>,
     wildcards: Vec<BusPattern>,
     options: OpenOptions,
     /// When to ask for the list again, unless an answer is awaited or there is no `*`.
@@ -115,7 +115,7 @@ impl Buses {
     fn add_named(&mut self, session: &Session, channel: ChannelId) -> bool {
         let name = session.status(channel).map(|status| status.bus.to_string()).unwrap_or_default();
         let is_new = !self.has(&name);
-        self.buses.insert(channel, Bus { name, is_named: true, lost: 0 });
+        self.buses.insert(channel, OpenBus { name, is_named: true, lost: 0 });
         is_new
     }
 
@@ -129,7 +129,7 @@ impl Buses {
             let name = bus.to_string();
             if !self.has(&name) {
                 let channel = session.request().open(bus.into(), self.options.clone())?;
-                self.buses.insert(channel, Bus { name, is_named: false, lost: 0 });
+                self.buses.insert(channel, OpenBus { name, is_named: false, lost: 0 });
             }
         }
         Ok(())
@@ -177,7 +177,7 @@ impl Buses {
     }
 
     pub(super) fn warn_of_losses(&self) {
-        for Bus { name, lost, .. } in self.buses.values().filter(|bus| bus.lost > 0) {
+        for OpenBus { name, lost, .. } in self.buses.values().filter(|bus| bus.lost > 0) {
             log::warn!("{name}: {lost} frames were lost in all");
         }
     }
