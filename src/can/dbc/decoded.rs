@@ -74,7 +74,10 @@ impl<'a> Decoded<'a> {
                 out.push(b',');
             }
             append(out, [&layout.json.before]);
-            write_json_value(&signal.value, out);
+            match signal.value {
+                Value::Integer(digit @ 0..=9) => out.push(b'0' + digit as u8),
+                value => write_json_value(&value, out),
+            }
             append(out, [&layout.json.after]);
             if let Some(label) = signal.label {
                 append(out, [r#","label":"#]);
@@ -122,7 +125,7 @@ impl fmt::Display for Decoded<'_> {
 }
 
 fn append<const N: usize>(out: &mut Vec<u8>, pieces: [&str; N]) {
-    pieces.iter().for_each(|piece| out.extend_from_slice(piece.as_bytes()));
+    pieces.iter().filter(|piece| !piece.is_empty()).for_each(|piece| out.extend_from_slice(piece.as_bytes()));
 }
 
 fn write_json_value(value: &impl serde::Serialize, out: &mut Vec<u8>) {

@@ -69,7 +69,11 @@ impl Scale {
     }
 
     fn of_integer(&self, raw: i128, as_float: f64) -> Value {
-        let exact = self.whole.and_then(|[factor, offset]| raw.checked_mul(factor)?.checked_add(offset));
+        let exact = match self.whole {
+            // Most signals are not scaled, and checked 128-bit arithmetic is slow.
+            Some([1, 0]) => Some(raw),
+            whole => whole.and_then(|[factor, offset]| raw.checked_mul(factor)?.checked_add(offset)),
+        };
         exact.map_or_else(|| self.of_float(as_float), Value::Integer)
     }
 }

@@ -4,7 +4,7 @@ use super::{convert, decoded_like_cantools, frames};
 use crate::harness::{canhub, corpus, python, run};
 
 /// Each file, its frames, and whether python-can reads it too.
-const LOGS: [(&str, usize, bool); 22] = [
+const LOGS: [(&str, usize, bool); 27] = [
     ("icsim-sample.log", 6158, true),
     ("car-first-10000.log", 10_000, true),
     ("bms-direction.log", 15_796, true),
@@ -27,6 +27,11 @@ const LOGS: [(&str, usize, bool); 22] = [
     ("n2k-pcan-view.trc", 12_274, true),
     ("derived-mixed.log", 18, true),
     ("derived-screen-ascii.txt", 18, false),
+    ("vector-fd.blf", 22, true),
+    ("canedge-diagnostics.mf4", 2010, true),
+    ("canedge-n2k.mf4", 9600, true),
+    ("savvycan-first-2000.csv", 2000, false),
+    ("busmaster-first-1000.log", 987, false),
 ];
 
 fn seconds(line: &str) -> f64 {
@@ -59,6 +64,18 @@ fn a_screen_reads_like_the_log_that_it_shows() {
     assert_eq!(convert("log", &corpus("derived-screen-x.txt")), log);
     assert_eq!(convert("log", &corpus("derived-screen-ascii.txt")), log.replace("##1", "##0"));
     assert!(convert("log", &corpus("screen-td.txt")).contains("(1.019874)"));
+}
+
+#[test]
+#[ignore = "needs CANHUB_CORPUS"]
+fn savvycans_two_exports_of_one_drive_agree() {
+    let [table, busmaster] =
+        ["savvycan-first-2000.csv", "busmaster-first-1000.log"].map(|name| convert("log", &corpus(name)));
+    assert_eq!(frames(&table)[..987], frames(&busmaster));
+    for (ours, theirs) in table.lines().zip(busmaster.lines()) {
+        let elapsed = (seconds(ours) - seconds(&table)) - (seconds(theirs) - seconds(&busmaster));
+        assert!(elapsed.abs() < 1e-3, "{ours}, {theirs}");
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use super::clock::{self, Clock};
 use super::lines::{Line, Lines};
+use super::prefix::has_frame;
 use super::words::{SECONDS, Words, byte, direction, id_by_size, is_zero_padded, micros, number, without_0x};
 use crate::can::log::error::{Cause, quote};
 use crate::can::log::fields::{Channels, bus_error, data_frame, fd_frame, fd_length, vector_flags};
@@ -62,7 +63,7 @@ impl Asc {
         let Some(time) = words.accept(|word| micros(word, SECONDS).map(|_| word)) else {
             return is_header(line);
         };
-        let is_candump = || line.contains(['[', '#']) && super::candump::has_frame(line);
+        let is_candump = || line.contains(['[', '#']) && has_frame(line);
         (self.radix.is_some() || time.contains(['.', ',']) && words.any(|word| direction(word).is_some()))
             && !is_candump()
     }

@@ -6,6 +6,7 @@ mod candump;
 mod clock;
 mod json;
 mod lines;
+mod prefix;
 mod python_can;
 mod repair;
 mod table;

@@ -44,8 +44,8 @@ struct Columns {
 
 #[derive(Clone, Copy)]
 enum Data {
-    /// SavvyCAN's: a cell for each byte from here on. Its times are in microseconds.
-    Cells(usize),
+    /// SavvyCAN's: a cell for each of eight bytes, and for more after the eighth. Its times are in microseconds.
+    Cells([usize; 8]),
     /// python-can's.
     Base64(usize),
     Hex(usize),
@@ -64,10 +64,12 @@ impl Table {
         let mut cells = Cells::new(separator);
         cells.split(line).ok()?;
         let names: Vec<String> =
-            (0..cells.count).map(|index| cells.get(index).to_lowercase().replace(' ', "")).collect();
+            (0..cells.count).map(|index| cells.get(index).to_lowercase().replace([' ', '_'], "")).collect();
         let find = |known: &[&str]| names.iter().position(|name| known.contains(&name.as_str()));
-        let data = match (find(&["d0", "d1"]), find(&["data"]), find(&["arbitration_id"])) {
-            (Some(first), ..) => Data::Cells(first),
+        let first = usize::from(find(&["d0"]).is_none());
+        let byte_column = |index: usize| find(&[&format!("d{}", first + index)]).unwrap_or(MAX_CELLS);
+        let data = match (find(&["d0", "d1"]), find(&["data"]), find(&["arbitrationid"])) {
+            (Some(_), ..) => Data::Cells(std::array::from_fn(byte_column)),
             (_, Some(data), Some(_)) => Data::Base64(data),
             (_, Some(data), None) => find(&["fd"]).map(|_| Data::Hex(data))?,
             (_, None, _) => find(&["signal"]).map(|_| Data::Signals)?,
@@ -75,7 +77,7 @@ impl Table {
         let columns = Columns {
             // A table of another program, with the same bytes, may count its time in another unit.
             time: find(&["timestamp"]).or(find(&["time"]).filter(|_| !matches!(data, Data::Cells(_))))?,
-            id: find(&["id", "arbitration_id"])?,
+            id: find(&["id", "arbitrationid"])?,
             length: find(&["len", "dlc", "length", "value"])?,
             data,
             bus: find(&["bus"]),
@@ -88,7 +90,12 @@ impl Table {
     pub(super) fn claims(&self, line: &str) -> bool {
         let separator = char::from(self.cells.separator);
         let is_blank = line.chars().all(|c| c == separator || matches!(c, '"' | ' '));
-        !is_blank && line.contains(separator) && (line.starts_with(separator) || !is_comment(line))
+        // A spreadsheet's `#N/A` or `####` is a row that has been spoilt, and no comment.
+        let is_spoilt =
+            line.strip_prefix('#').is_some_and(|rest| rest.starts_with(|c| matches!(c, '#' | 'A'..='Z')));
+        !is_blank
+            && line.contains(separator)
+            && (line.starts_with(separator) || is_spoilt || !is_comment(line))
     }
 
     pub(super) fn parse(&mut self, line: &Line, warnings: &mut Warnings) -> Result<Entry, Cause> {
@@ -113,10 +120,9 @@ impl Table {
                 .warn("a spreadsheet has rounded its times; export them as plain numbers to keep the pace");
         }
         let time = match self.columns.data {
-            _ if text.is_empty() => return Ok(None),
+            Data::Hex(_) if text.is_empty() => return Ok(None),
             Data::Cells(_) => savvycan_micros(text),
-            Data::Base64(_) => rounded_micros(text),
-            Data::Hex(_) | Data::Signals => micros(text, SECONDS),
+            _ => rounded_micros(&ungrouped(text)),
         };
         time.map(Some).ok_or_else(|| Cause::expected("a time", Some(text)))
     }
@@ -139,7 +145,7 @@ impl Table {
             }
             Data::Hex(column) => cells
                 .expect(column, "data in hex", |text| hex::decode(without_0x(text).replace(' ', "")).ok())?,
-            Data::Cells(first) => cells.bytes(first, length()?, is_unfinished)?,
+            Data::Cells(places) => cells.bytes(places, length()?, is_unfinished)?,
         };
         let id = cells.expect(columns.id, "an id in hex", |text| number(without_0x(text), 16))?;
         let (extended, fd) = (id_by_size(id, extended)?.is_extended(), fd || data.len() > 8);
@@ -157,6 +163,14 @@ fn savvycan_micros(text: &str) -> Option<i64> {
         _ if groups[1..].iter().all(|group| group.len() == 3) => micros(&groups.concat(), 0),
         _ => micros(text, SECONDS),
     }
+}
+
+/// Seconds without the marks between their thousands, as in `1,700,000,000.5` or `1.700.000.000,5`.
+fn ungrouped(text: &str) -> String {
+    let (whole, decimals) = text.split_at(text.rfind(['.', ',']).unwrap_or(text.len()));
+    let has_no_decimals = decimals.get(..1).is_some_and(|mark| whole.contains(mark));
+    let (whole, decimals) = if has_no_decimals { (text, "") } else { (whole, decimals) };
+    whole.replace(['.', ',', ' ', '\''], "") + decimals
 }
 
 /// python-can writes a float's digits, in which 0.3 may be 0.29999999999999993.
@@ -228,16 +242,17 @@ impl Cells {
     }
 
     /// SavvyCAN fills a short frame's row with zeros, so cells beyond `length` do not count.
-    fn bytes(&self, first: usize, length: usize, is_unfinished: bool) -> Result<Vec<u8>, Cause> {
-        let cells = (first..self.count).map(|index| self.get(index)).take(length);
-        let cells = cells.map(|text| text.strip_suffix(".0").unwrap_or(text));
-        let is_last = self.count.saturating_sub(first) == length;
-        if is_unfinished
-            && is_last
-            && cells.clone().any(is_zero_padded)
-            && self.get(self.count - 1).len() == 1
-        {
-            return Err(Cause::expected("a data byte", Some(self.get(self.count - 1))));
+    fn bytes(&self, places: [usize; 8], length: usize, is_unfinished: bool) -> Result<Vec<u8>, Cause> {
+        let columns =
+            places.into_iter().chain(places[7] + 1..).take_while(|&index| index < self.count).take(length);
+        let cells =
+            columns.clone().map(|index| self.get(index)).map(|text| text.strip_suffix(".0").unwrap_or(text));
+        let last = columns
+            .last()
+            .filter(|&index| is_unfinished && index + 1 == self.count)
+            .map(|index| self.get(index));
+        if last.is_some_and(|last| last.len() == 1) && cells.clone().any(is_zero_padded) {
+            return Err(Cause::expected("a data byte", last));
         }
         cells.map(|text| byte(text, 16).ok_or_else(|| Cause::expected("a data byte", Some(text)))).collect()
     }

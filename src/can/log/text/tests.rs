@@ -342,6 +342,8 @@ fn savvycans_csv_is_read_as_owners_save_it() {
         "Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n1000000,0000007B,false,Rx,1,2,01,22,\n",
         "Time Stamp,ID,Extended,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n1000000,0000007B,false,1,2,01,22,00,00,00,00,00,00,",
         "\u{FEFF}Time Stamp,ID,Extended,Dir,Bus,DLC,D1,D2\r\n1000000,7B,FALSE,Rx,1,2,1,22\r\n,,,,,,,\r\n",
+        "D2,D1,LEN,,Bus,ID,time_stamp\n# door opens\n22,01,2,,1,7B,1000000",
+        "Timestamp;Arbitration ID;Extended;Bus;DLC;Data\n0.001,000000;0x7b;0;1;2;ASI=",
         "sep=;\nMonday;;;\nTime Stamp;ID;Extended;Bus;LEN;D1;D2\n1.000.000;7B;FALSCH;1;2;1;22",
         "\"Time Stamp\",\"ID\",\"Extended\",\"Bus\",\"LEN\",\"D1\",\"D2\"\n\"1,000,000\",\"7B\",0,1,2,=\"01\",22",
         "Time Stamp\tID\tExtended\tBus\tLEN\tD1\tD2\n1.00E+06\t7B\t0\t1.0\t2.0\t1.0\t22.0",
@@ -353,6 +355,14 @@ fn savvycans_csv_is_read_as_owners_save_it() {
     assert_eq!(rows[0], "0.000001 can0 0000007B#");
     assert!(rows[1].contains("line 3: expected an id in hex, found `1.00E+03`"), "{rows:?}");
     assert!(rows[2].contains("line 4: the length is given as 2, but the data has 1"), "{rows:?}");
+}
+
+#[test]
+fn a_row_whose_time_is_spoilt_is_reported() {
+    for time in ["", "#N/A", "########"] {
+        let rows = read(format!("Time Stamp,ID,Extended,Bus,LEN,D1\n1,7B,0,0,0\n{time},7B,0,0,0\n"));
+        assert!(rows[1].contains("line 3: expected a time"), "{rows:?}");
+    }
 }
 
 #[test]
