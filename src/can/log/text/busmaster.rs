@@ -1,6 +1,6 @@
 //! BUSMASTER's log, as that program and SavvyCAN write it.
 
-use super::clock::{self, Days};
+use super::clock::{self, Clock, Days};
 use super::lines::Line;
 use super::words::{Words, direction, id_by_size, number, without_0x};
 use crate::can::Frame;
@@ -70,10 +70,10 @@ impl Busmaster {
         }
         self.has_header = true;
         if let Some(start) = text.strip_prefix("START DATE AND TIME") {
-            let mut words = Words::new(start);
-            self.midnight = words.expect("a date as day:month:year", date)?;
-            self.start =
-                words.expect("a time of day", |word| clock::time_of_day(word, clock::milliseconds))?;
+            let clock = Clock::find(start, clock::milliseconds);
+            let parts = clock.and_then(|clock| Some((clock.midnight?, clock.time_of_day)));
+            (self.midnight, self.start) =
+                parts.ok_or_else(|| Cause::expected("day:month:year and a time", Some(start)))?;
             self.days = Days::default();
             self.days.advance(self.start);
         }
@@ -113,9 +113,4 @@ impl Busmaster {
         words.remark()?;
         data_frame(id, &data)
     }
-}
-
-fn date(word: &str) -> Option<i64> {
-    let [day, month, year] = word.split(':').collect::<Vec<_>>()[..] else { return None };
-    clock::midnight(number(year, 10)?, number(month, 10)?, number(day, 10)?)
 }

@@ -49,6 +49,7 @@ impl Clock {
                 "pm" | "p.m" | "下午" => half = Some(12),
                 // What follows the time may be a host and a process, whose number is no year.
                 _ if time.is_some() && word.contains(|c: char| c.is_ascii_lowercase()) => break,
+                _ if date.take_numeric(word) => {}
                 lower if time.is_some() || !lower.contains(':') => date.take(lower),
                 _ => {
                     let (clock, offset) = word.split_at(word.find(['+', '-', 'Z']).unwrap_or(word.len()));
@@ -108,9 +109,6 @@ struct DateParts {
 
 impl DateParts {
     fn take(&mut self, word: &str) {
-        if self.take_numeric(word) {
-            return;
-        }
         for part in word.split(['-', '/']) {
             let is_named = |names: &&str| names.split(' ').any(|name| part.starts_with(name));
             let named = MONTHS.iter().position(is_named).map(|index| index as i8 + 1);
@@ -126,12 +124,12 @@ impl DateParts {
         }
     }
 
-    /// `2024-03-05`, `2024/03/05` or `5.3.2024`. In `3/5/2024` nothing says which is the month.
+    /// `2024-03-05`, `2024/03/05`, `5.3.2024` or BUSMASTER's `5:3:2024`. In `3/5/2024` nothing says which is the month.
     fn take_numeric(&mut self, word: &str) -> bool {
-        let parts: Vec<&str> = word.split(['-', '/', '.']).collect();
+        let parts: Vec<&str> = word.split(['-', '/', '.', ':']).collect();
         let (year, month, day) = match parts[..] {
             [year, month, day] if year.len() == 4 => (year, month, day),
-            [day, month, year] if year.len() == 4 && word.contains('.') => (year, month, day),
+            [day, month, year] if year.len() == 4 && word.contains(['.', ':']) => (year, month, day),
             _ => return false,
         };
         let date = Self { year: number(year, 10), month: number(month, 10), day: number(day, 10) };
@@ -139,12 +137,8 @@ impl DateParts {
     }
 
     fn midnight(&self) -> Option<i64> {
-        midnight(self.year?, self.month?, self.day?)
+        civil_micros(Date::new(self.year?, self.month?, self.day?).ok()?.into())
     }
-}
-
-pub(super) fn midnight(year: i16, month: i8, day: i8) -> Option<i64> {
-    civil_micros(Date::new(year, month, day).ok()?.into())
 }
 
 /// Turns times of day into times that go on rising past midnight.

@@ -98,12 +98,13 @@ impl Text {
         Ok(Some(self.parsers.parse(&self.line, warnings)))
     }
 
-    /// One error for all the lines that are held: that of the first which is at least in a known format.
+    /// One error for all the lines that are held. If most are at least in a known format, the first of those speaks.
     fn unknown_format(&mut self) -> Fault {
         let count = self.held.len();
         let mut faults: Vec<Fault> = self.held.drain(..).filter_map(Result::err).collect();
-        let telling =
-            faults.iter().position(|fault| !matches!(fault, Fault::Line { cause: Cause::Unknown, .. }));
+        let is_foreign = |fault: &Fault| matches!(fault, Fault::Line { cause: Cause::Unknown, .. });
+        let is_mostly_foreign = faults.iter().filter(|fault| is_foreign(fault)).count() * 2 > count;
+        let telling = faults.iter().position(|fault| is_foreign(fault) == is_mostly_foreign);
         match faults.swap_remove(telling.unwrap_or(0)) {
             Fault::Line { line, cause: Cause::Unknown, text } => Fault::invalid(format!(
                 "its format is not known; canhub reads {FORMATS}. Line {line} is {text}"

@@ -53,7 +53,8 @@ fn frame_start(line: &str) -> Option<&str> {
     let is_id = |text: &str| text.len() <= 8 && number::<u32>(text, 16).is_some();
     let mut words = Words::new(line);
     loop {
-        let word = words.next()?;
+        // A logger's `[TIME]` may have no space after it.
+        let word = words.next()?.rsplit(']').next()?;
         let has_length =
             || words.peek().is_some_and(|next| bracketed_length(next).is_some() || next.starts_with('{'));
         if word.split_once('#').map_or_else(|| is_id(word) && has_length(), |(id, _)| is_id(id)) {

@@ -256,6 +256,7 @@ fn a_terminal_loggers_prefix_gives_the_time() {
 fn an_unknown_format_gets_one_message() {
     for (line, phrase) in [
         ("t1232DEAD\n", "its format is not known"),
+        ("#include <a>\nint a[2];\nx#y\nreturn;\n", "its format is not known"),
         ("time;speed;rpm;gear\n", "its format is not known"),
         ("{\"speed\":3}\n", "lines is understood; line 1: this is no frame in JSON"),
         ("0.5 1 123 Rx d 1 00\n", "`base hex timestamps absolute` is not above it"),
@@ -293,6 +294,7 @@ fn each_writers_asc_header_is_read() {
         ("date Di Mär 5 10:00:00.250 2024\nbase hex", "0.250000"),
         ("date mar. mars 5 10:00:00 2024\nbase hex", "0.000000"),
         ("date Tuesday March 5 10:00:00.123456 2024\nbase hex", "0.123456"),
+        ("date 5:3:2024 10:0:0:7\nbase hex\nno internal events logged", "0.007000"),
         ("date 05.03.2024 10:00:00\nBase Hex Timestamps Absolute", "0.000000"),
         ("date Tue Mar 5 10:00:00 2024\nbase hex\nBegin Triggerblock Tue Mar 5 11:00:00 2024", "0.000000"),
         (
