@@ -9,8 +9,9 @@ use mio::{Events, Poll, Registry, Token};
 use super::tally::Tally;
 use crate::base::service::{self, Watchdog};
 use crate::base::{Stop, clock};
-use crate::can::Frame;
-use crate::client::{BusEvent, BusRef, Error, OpenOptions, Options, Received, RemoteBus, Session};
+use crate::can::{Frame, isotp};
+use crate::client::core::Socket;
+use crate::client::{BusEvent, BusRef, Error, OpenOptions, Options, Received, RemoteBus, Session, SocketId};
 use crate::net::{DEFAULT_MAX_FRAME_AGE, StallWatch};
 
 /// Every source has this token: an adapter has few, and tries them all on each turn.
@@ -96,6 +97,18 @@ impl HubSide {
                 Err(error) => self.count_drop(error),
             }
         }
+    }
+
+    pub(super) fn open_socket(&mut self, config: isotp::Config) -> Result<SocketId, Error> {
+        self.bus.open_socket(config)
+    }
+
+    pub(super) fn socket(&mut self, id: SocketId) -> Result<&mut Socket, Error> {
+        self.bus.session.request().socket(id)
+    }
+
+    pub(super) fn close_socket(&mut self, id: SocketId) {
+        self.bus.session.request().close_socket(id);
     }
 
     /// Counts a frame of the bus that nobody is there to take, which is no cause for a warning.

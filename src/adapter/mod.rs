@@ -2,6 +2,7 @@
 
 pub(crate) mod attach;
 pub(crate) mod cannelloni;
+pub(crate) mod doip;
 mod hub_side;
 mod socket;
 pub(crate) mod socketcand;

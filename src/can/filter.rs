@@ -20,6 +20,9 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// Passes nothing, since error frames do not go by filters.
+    pub(crate) const NOTHING: Self = Self::new(super::ERROR_FLAG, super::ERROR_FLAG);
+
     /// A filter from the two words of a `struct can_filter`.
     pub const fn new(id: u32, mask: u32) -> Self {
         Self { id, mask, is_inverted: false }

@@ -13,11 +13,11 @@ use super::{
     BusRef, ChannelId, Direction, Error, Event, Interface, InterfaceInfo, InterfaceSettings, LossReason,
     OpenOptions, Options, Received, Session, settings,
 };
-use crate::base::clock;
+use crate::base::{Stop, clock};
 use crate::can::{Filter, Frame};
 
 /// How long the hub may take over a request.
-const REQUEST_LIMIT: Duration = Duration::from_secs(15);
+pub(super) const REQUEST_LIMIT: Duration = Duration::from_secs(15);
 /// How long dropping a client waits for the hub to take what was sent.
 const DROP_LIMIT: Duration = Duration::from_secs(2);
 /// How long the program may be away before the keeper takes over.
@@ -30,8 +30,25 @@ const CONFIRM_WINDOW: usize = 16;
 /// While the program is not in one of its methods, a background thread keeps the connection alive and
 /// gathers what arrives. Of lossy frames it keeps the newest 32,768 or more.
 pub struct Client {
-    shared: Arc<Shared>,
+    handle: Handle,
     keeper: JoinHandle<()>,
+}
+
+/// The way to a client's session, for the client and for what it has opened.
+#[derive(Clone)]
+pub(super) struct Handle(Arc<Shared>);
+
+impl Handle {
+    pub(super) fn session(&self) -> MutexGuard<'_, Session> {
+        self.0.was_used.store(true, Ordering::Relaxed);
+        self.0.session.lock()
+    }
+}
+
+impl std::fmt::Debug for Handle {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_struct("Client").finish_non_exhaustive()
+    }
 }
 
 struct Shared {
@@ -42,7 +59,7 @@ struct Shared {
 
 impl std::fmt::Debug for Client {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.debug_struct("Client").finish_non_exhaustive()
+        self.handle.fmt(out)
     }
 }
 
@@ -64,12 +81,20 @@ impl Client {
         let keeper = std::thread::Builder::new()
             .name("canhub client".to_owned())
             .spawn(move || kept.keep(&descriptor))?;
-        Ok(Self { shared, keeper })
+        Ok(Self { handle: Handle(shared), keeper })
     }
 
     fn session(&self) -> MutexGuard<'_, Session> {
-        self.shared.was_used.store(true, Ordering::Relaxed);
-        self.shared.session.lock()
+        self.handle.session()
+    }
+
+    pub(super) fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    /// Makes every call that waits fail once `stop` is raised.
+    pub(crate) fn give_up_on(&mut self, stop: Stop) -> Result<(), Error> {
+        Ok(self.session().give_up_on(stop)?)
     }
 
     /// The buses that the hub's agents offer now.
@@ -319,7 +344,7 @@ impl Shared {
 
 impl Drop for Client {
     fn drop(&mut self) {
-        self.shared.is_dropped.store(true, Ordering::Release);
+        self.handle.0.is_dropped.store(true, Ordering::Release);
         self.keeper.thread().unpark();
         let mut session = self.session();
         if let Err(error) = session.finish(DROP_LIMIT) {

@@ -1,8 +1,8 @@
 //! What can go wrong for a client.
 
-use super::{BusRef, Fingerprint, LossReason};
+use super::{AbortReason, Aborted, BusRef, Fingerprint, LossReason};
 use crate::base::shell_word;
-use crate::can::Frame;
+use crate::can::{Frame, Id};
 
 /// Why a request failed, or a channel is not online. The text names the cause and the remedy.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -123,6 +123,27 @@ pub enum Error {
         "the last {0} frames were dropped, because the link was too slow for them; a reliable channel would wait"
     )]
     Unsent(u64),
+    /// The hub or the agent is too old for transactions.
+    #[error("the agent of {0} or the hub has no transactions; upgrade it")]
+    NoTransactions(BusRef),
+    /// The bus runs another transaction.
+    #[error("{0} is busy with another transaction; try later, or see `canhub admin transactions`")]
+    Busy(BusRef),
+    /// Another client's transaction has a lease on the bus.
+    #[error("another client has {0} to itself; try later, or see `canhub admin transactions`")]
+    Leased(BusRef),
+    /// A transaction was cut short.
+    #[error("{0}")]
+    Aborted(Box<Aborted>),
+    /// An ISO-TP message was not sent, or not received.
+    #[error("ISO-TP failed: {0}")]
+    IsoTp(AbortReason),
+    /// An ISO-TP request was sent, and nothing came back on this id.
+    #[error("no answer came on {0}; check the ids, the padding and that the node is awake, or wait longer")]
+    NoAnswer(Id),
+    /// A transaction, a step or a message cannot be as it was asked for.
+    #[error("{0}")]
+    Invalid(&'static str),
     /// The hub did not answer in time.
     #[error("the hub did not answer in time; check the link, and the hub's log")]
     TimedOut,

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::{BusRef, ChannelId, Direction, Error, Event, OpenOptions, Received, Session};
+use super::{BusRef, ChannelId, Direction, Error, Event, OpenOptions, Received, Session, SocketId};
 use crate::base::{Throttle, clock};
-use crate::can::{ERROR_FLAG, Filter, Frame};
+use crate::can::{Filter, Frame, isotp};
 
 const OPEN_LIMIT: Duration = Duration::from_secs(15);
 /// Before a channel that was refused is asked for again, in case the hub's ACL has changed.
@@ -73,9 +73,8 @@ impl KeptBus {
     }
 
     pub(super) fn add_lossy_writer(&mut self) {
-        // No frame that the hub passes has the error flag.
-        let nothing = Filter::new(ERROR_FLAG, ERROR_FLAG);
-        self.channels.push(Channel::new(OpenOptions::new().write(true).echo(false).filters(&[nothing])));
+        self.channels
+            .push(Channel::new(OpenOptions::new().write(true).echo(false).filters(&[Filter::NOTHING])));
     }
 
     /// Begins to open a channel with `options`, to take the place of the one that receives.
@@ -212,6 +211,17 @@ impl KeptBus {
         }
         let was_online = std::mem::take(&mut self.is_online);
         Some(if was_online { BusEvent::Offline(reason) } else { BusEvent::StillOffline(reason) })
+    }
+
+    /// The socket ends with the present channel.
+    pub(crate) fn open_socket(
+        &self,
+        config: isotp::Config,
+        session: &mut Session,
+    ) -> Result<SocketId, Error> {
+        let channel =
+            self.channels[0].id.ok_or_else(|| self.last_failure.clone().unwrap_or(Error::ChannelClosed))?;
+        session.request().open_socket(channel, config, clock::now())
     }
 
     /// Queues a frame, or says why not. Flush the session before sleeping.

@@ -26,6 +26,7 @@ mod blocking;
 pub(crate) mod core;
 mod error;
 mod event;
+mod isotp;
 mod kept_bus;
 mod options;
 pub mod play;
@@ -33,14 +34,20 @@ pub mod play;
 mod remote_bus;
 mod session;
 mod settings;
+mod steps;
+mod transaction;
 
+pub(crate) use self::core::{SocketEvent, SocketId};
 pub use blocking::Client;
 pub use error::Error;
 pub use event::{ChannelId, Direction, Event, Interface, Loss, Received};
+pub use isotp::IsoTpSocket;
 pub(crate) use kept_bus::{BusEvent, KeptBus};
 pub use options::{BusRef, OpenOptions, Options};
 pub(crate) use remote_bus::RemoteBus;
 pub(crate) use session::Session;
+pub use steps::{Aborted, Absence, Completed, IsoTp, Response, Step, TransactionOptions};
+pub use transaction::Transaction;
 
 pub use crate::can::interface::{
     BitTiming, Confirmation, ControllerState, ControllerStatistics, ErrorCounters, InterfaceInfo,
@@ -49,4 +56,5 @@ pub use crate::can::interface::{
 pub use crate::net::trust::{Fingerprint, ParseFingerprintError};
 pub use crate::net::{Endpoint, ParseEndpointError};
 pub use crate::wire::extension::LossReason;
+pub use crate::wire::transaction::{AbortReason, Pattern, Roster};
 pub use crate::wire::{BusName, InterfaceId, NameError};

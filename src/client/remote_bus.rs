@@ -4,9 +4,9 @@ use std::io;
 use std::ops::Deref;
 use std::time::{Duration, Instant};
 
-use super::{BusEvent, BusRef, Error, KeptBus, OpenOptions, Session};
+use super::{BusEvent, BusRef, Error, KeptBus, OpenOptions, Session, SocketId};
 use crate::base::{Throttle, clock};
-use crate::can::Frame;
+use crate::can::{Frame, isotp};
 
 /// A [`KeptBus`] with a session of its own. The bus can be read through it.
 pub(crate) struct RemoteBus {
@@ -76,6 +76,11 @@ impl RemoteBus {
             }
         }
         self.bus.reopen(&mut self.session)
+    }
+
+    /// The socket ends with the present channel.
+    pub(crate) fn open_socket(&mut self, config: isotp::Config) -> Result<SocketId, Error> {
+        self.bus.open_socket(config, &mut self.session)
     }
 
     /// Queues a frame, or says why not. Flush the session before sleeping.

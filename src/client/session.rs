@@ -42,6 +42,8 @@ pub(crate) struct Session {
     is_dirty: bool,
     warnings: Throttle,
     last_outage: Option<Error>,
+    /// Ends every wait.
+    stop: Option<Stop>,
 }
 
 impl Deref for Session {
@@ -71,6 +73,7 @@ impl Session {
             is_dirty: false,
             warnings: Throttle::default(),
             last_outage: None,
+            stop: None,
         })
     }
 
@@ -82,6 +85,11 @@ impl Session {
     /// Makes a waiting `turn` return when `stop` is raised.
     pub(crate) fn wake_on(&self, stop: &Stop) -> io::Result<()> {
         stop.register(self.poll.registry(), STOP)
+    }
+
+    /// Makes `wait_for` fail once `stop` is raised.
+    pub(super) fn give_up_on(&mut self, stop: Stop) -> io::Result<()> {
+        self.wake_on(&stop).map(|()| self.stop = Some(stop))
     }
 
     /// When `turn` has work that no poll will announce.
@@ -125,8 +133,13 @@ impl Session {
     /// Queues a frame, or says why not. `Error::Full` passes after some turns.
     pub(crate) fn send(&mut self, channel: ChannelId, frame: &Frame) -> Result<(), Error> {
         self.request().send(channel, frame, clock::now(), Timestamp::now)?;
-        (self.has_sent, self.cut_off) = (true, None);
+        self.note_sent();
         Ok(())
+    }
+
+    /// Has `finish` wait for frames that have been queued.
+    pub(super) fn note_sent(&mut self) {
+        (self.has_sent, self.cut_off) = (true, None);
     }
 
     /// Writes what is queued, waits up to `timeout` for something to do, and does it.
@@ -209,6 +222,9 @@ impl Session {
             if let Some(outcome) = outcome(self) {
                 return outcome;
             }
+            if self.stop.as_ref().is_some_and(Stop::is_raised) {
+                return Err(Error::Setup("stopped by a signal".to_owned()));
+            }
             if is_last_look {
                 return Err(Error::TimedOut);
             }
@@ -272,6 +288,7 @@ impl Session {
     /// Ends the connection now, as dropping the session would.
     pub(super) fn disconnect(&mut self) {
         self.dialer.stop();
+        self.core.handle_disconnected(Some("the client has been dropped".to_owned()));
     }
 
     /// Tells the user of an event other than a frame, in the log and without repeating itself.

@@ -16,7 +16,8 @@ pub struct IsoTp(pub(crate) isotp::Config);
 impl IsoTp {
     /// Messages go out on `send_id`, and the node's come on `receive_id`, in classic or FD frames.
     pub fn new(send_id: Id, receive_id: Id) -> Self {
-        let options = isotp::Options { hears_fd: true, max_waits: isotp::MAX_WAITS, ..isotp::Options::default() };
+        let options =
+            isotp::Options { hears_fd: true, max_waits: isotp::MAX_WAITS, ..isotp::Options::default() };
         Self(isotp::Config { send_id, receive_id, options })
     }
 
@@ -47,7 +48,8 @@ impl IsoTp {
     /// [`Error::Invalid`] unless that is 8, 12, 16, 20, 24, 32, 48 or 64.
     pub fn fd(mut self, frame_bytes: u8, bit_rate_switch: bool) -> Result<Self, Error> {
         let fd = isotp::Fd::new(frame_bytes, bit_rate_switch);
-        self.0.options.fd = Some(fd.ok_or(Error::Invalid("an FD frame has 8, 12, 16, 20, 24, 32, 48 or 64 bytes"))?);
+        self.0.options.fd =
+            Some(fd.ok_or(Error::Invalid("an FD frame has 8, 12, 16, 20, 24, 32, 48 or 64 bytes"))?);
         Ok(self)
     }
 }
@@ -108,7 +110,12 @@ pub struct Response(Template);
 impl Response {
     /// One match of `success` within `timeout`, which is at most an hour.
     pub fn new(success: Pattern, timeout: Duration) -> Self {
-        Self(Template { mode: Mode::Count(1), success: Some(success), timeout: Some(timeout), ..Template::default() })
+        Self(Template {
+            mode: Mode::Count(1),
+            success: Some(success),
+            timeout: Some(timeout),
+            ..Template::default()
+        })
     }
 
     /// A match of this aborts the transaction.
@@ -179,7 +186,8 @@ impl Step {
 
     /// Sends an ISO-TP message of 1 to 4,095 bytes.
     pub fn message(isotp: &IsoTp, data: &[u8]) -> Self {
-        let template = Template { isotp: Some((isotp.0.receive_id, isotp.0.options.clone())), ..Template::default() };
+        let template =
+            Template { isotp: Some((isotp.0.receive_id, isotp.0.options.clone())), ..Template::default() };
         Self { payload: Payload::Message(isotp.0.send_id, data.to_vec()), template }
     }
 
@@ -196,7 +204,10 @@ impl Step {
     /// Waits for an answer after sending.
     #[must_use]
     pub fn expect(self, response: Response) -> Self {
-        Self { template: Template { gap: self.template.gap, isotp: self.template.isotp, ..response.0 }, ..self }
+        Self {
+            template: Template { gap: self.template.gap, isotp: self.template.isotp, ..response.0 },
+            ..self
+        }
     }
 
     /// The least time from this step's last frame to the next frame.
@@ -207,7 +218,9 @@ impl Step {
 
     pub(super) fn content(&self) -> Result<Content<'_>, Error> {
         Ok(match &self.payload {
-            Payload::Frame(frame) if frame.kind() == crate::can::Kind::Error => return Err(Error::ErrorFrame),
+            Payload::Frame(frame) if frame.kind() == crate::can::Kind::Error => {
+                return Err(Error::ErrorFrame);
+            }
             Payload::Frame(frame) => Content::Frame(*frame),
             Payload::Nothing(id) => Content::Wait(*id),
             Payload::Message(id, bytes) => {

@@ -40,6 +40,13 @@ fn totals(metrics: &mut Metrics, core: &Counters, loops: &ServerCounters) {
         ("frames_unroutable", "Valid frames that nobody was there to receive.", core.unroutable),
         ("messages_ignored", "Messages that were malformed, unknown or out of place.", core.ignored),
         ("peers_expelled", "Peers that the hub refused or disconnected.", core.expelled),
+        (
+            "transactions_granted",
+            "Transactions and ISO-TP sockets that an agent has begun.",
+            core.transactions.granted,
+        ),
+        ("transactions_aborted", "Those of them that were cut short.", core.transactions.aborted),
+        ("transactions_refused", "Those that the hub or an agent refused.", core.transactions.refused),
         ("handshakes_failed", "TLS and QUIC handshakes that did not finish.", handshakes),
         ("accepts_failed", "Failures to accept a connection.", accepts),
         ("quic_retries", "QUIC newcomers that were asked to prove their address.", retries),

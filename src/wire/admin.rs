@@ -35,12 +35,27 @@ message!(StatusReply = 0x11, 48, {
     agents: U16,
     clients: U16,
     interfaces: U16,
-    reserved: [u8; 4],
+    /// QUIC packets that the kernel dropped on receipt. Revision A has zeros here.
+    dropped_packets: U32,
     received: U64,
     forwarded: U64,
     dropped: U64,
     unroutable: U64,
 });
+
+message!(
+    /// Of revision B. The counts are of transactions.
+    LongStatusReply = 0x11, 96, {
+        common: StatusReply,
+        granted: U64,
+        done: U64,
+        aborted: U64,
+        refused: U64,
+        steps: U64,
+        /// These are frames.
+        dropped_for_lease: U64,
+    }
+);
 
 message!(Peers = 0x12, 8, { offset: U16, reserved: [u8; 2] });
 entry!(PeerEntryA = 0x13, 212, {

@@ -47,7 +47,8 @@ pub(crate) mod capability {
     pub(crate) const DEMAND: u32 = 1 << 28;
     /// Ours: an agent would send the blocks of `wire::block`, and a hub reads them.
     pub(crate) const METERED: u32 = 1 << 29;
-    pub(crate) const ALL: u32 = RELIABLE | PACKED | EXTENDED | HEALTH | LOOKUP | FETCH;
+    pub(crate) const ALL: u32 =
+        TRANSACTIONS | ISOTP_STEPS | ISOTP_SOCKETS | RELIABLE | PACKED | EXTENDED | HEALTH | LOOKUP | FETCH;
 }
 
 message!(
@@ -270,6 +271,9 @@ impl InterfaceStatus {
 }
 
 impl Pace {
+    /// In `flags`, to a client: another client has a lease on the bus.
+    pub(crate) const LEASED: u8 = 1 << 1;
+
     /// What a FRAME counts against a rate. Without `fd_rates` an FD frame counts as other programs count it.
     #[inline]
     pub(crate) fn bits(message: &[u8], fd_rates: Option<FdRates>) -> u64 {

@@ -160,10 +160,12 @@ pub enum LossReason {
     Invalid = 10,
     /// The kernel took them and did not confirm sending them in time. They may have been sent, or may still be.
     Unconfirmed = 11,
+    /// Another client's transaction had the bus to itself.
+    Leased = 12,
 }
 
 impl LossReason {
-    pub(crate) const ALL: [Self; 11] = [
+    pub(crate) const ALL: [Self; 12] = [
         Self::BusOverrun,
         Self::AgentBacklog,
         Self::Network,
@@ -175,6 +177,7 @@ impl LossReason {
         Self::NotFd,
         Self::Invalid,
         Self::Unconfirmed,
+        Self::Leased,
     ];
 
     pub(crate) fn from_code(code: u8) -> Option<Self> {
@@ -198,6 +201,7 @@ impl LossReason {
             Self::Offline => ("offline", "the bus, its agent or the connection was down"),
             Self::NotFd => ("not_fd", "the bus does not carry CAN FD; send classic frames"),
             Self::Invalid => ("invalid", "the bus cannot carry them, or is in listen-only mode"),
+            Self::Leased => ("leased", "another client has the bus to itself for a transaction"),
             Self::Unconfirmed => ("unconfirmed", "the CAN controller never confirmed sending them"),
         }
     }

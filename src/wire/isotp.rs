@@ -204,6 +204,8 @@ pub(crate) enum SocketNews {
     ReceiveFailed(AbortReason),
     /// The messages that have no `Sent` were dropped.
     Closed(AbortReason),
+    /// From the hub: it is refused or closed, because another client has a lease.
+    Leased,
 }
 
 message!(SocketReport = 0x92, 12, { channel: Channel, news: u8, id: TransactionId, code: u8, reserved: u8, bytes: U16 });
@@ -217,6 +219,7 @@ impl SocketReport {
             SocketNews::Receiving => (3, 0, 0),
             SocketNews::ReceiveFailed(reason) => (4, reason as u8, 0),
             SocketNews::Closed(reason) => (5, reason as u8, 0),
+            SocketNews::Leased => (6, 0, 0),
         };
         Self { channel, news, id, code, reserved: 0, bytes: bytes.into() }
     }
@@ -234,6 +237,7 @@ impl SocketReport {
             3 => SocketNews::Receiving,
             4 => SocketNews::ReceiveFailed(reason),
             5 => SocketNews::Closed(reason),
+            6 => SocketNews::Leased,
             _ => return None,
         })
     }
@@ -307,6 +311,7 @@ mod tests {
             (SocketNews::Receiving, "03341200000000"),
             (SocketNews::ReceiveFailed(AbortReason::SequenceError), "0434120d000000"),
             (SocketNews::Closed(AbortReason::Cancelled), "05341205000000"),
+            (SocketNews::Leased, "06341200000000"),
         ] {
             let report = SocketReport::new(CHANNEL, ID, news);
             assert_eq!((hex_of(&report), report.news()), (format!("9200080003{tail}"), Some(news)));

@@ -60,7 +60,7 @@ fn both_hello_lengths_are_read() {
         (named.hello.role, named.hello.capabilities.get(), revision),
         (Role::Client.into(), 1, Revision::A)
     );
-    let fields: &[(usize, &[u8])] = &[(5, &[1]), (8, &[1, 0, 0, 0x8F]), (12, b"me")];
+    let fields: &[(usize, &[u8])] = &[(5, &[1]), (8, &[7, 0, 0, 0xCF]), (12, b"me")];
     check(NamedHello::ours(Role::Agent, "me"), 0x01, 76, fields);
     assert_eq!(NamedHello::decode_either(&literal(1, 76, fields)).unwrap().1, Revision::B);
     assert!(NamedHello::decode_either(&short[..11]).is_err());
@@ -160,7 +160,7 @@ fn admin_replies_match_the_specification() {
         agents: 2.into(),
         clients: 3.into(),
         interfaces: 4.into(),
-        reserved: [0; 4],
+        dropped_packets: 0.into(),
         received: 5.into(),
         forwarded: 6.into(),
         dropped: 7.into(),

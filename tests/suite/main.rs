@@ -13,3 +13,4 @@ mod liquidcan;
 mod nocan;
 mod shipping;
 mod signals;
+mod transactions;

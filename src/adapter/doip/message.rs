@@ -69,10 +69,17 @@ pub(super) enum Nack {
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Request {
-    Activate { source: Address, kind: u8 },
-    AliveRequest,
+    Activate {
+        source: Address,
+        kind: u8,
+    },
+    AliveCheck,
     AliveResponse(Address),
-    Diagnostic { source: Address, target: Address, data: Vec<u8> },
+    Diagnostic {
+        source: Address,
+        target: Address,
+        data: Vec<u8>,
+    },
     /// An acknowledgement, which is never answered.
     Acknowledgement,
 }
@@ -80,7 +87,7 @@ pub(super) enum Request {
 pub(super) enum Reply<'a> {
     HeaderError(HeaderError),
     Activation { tester: Address, entity: Address, result: Activation },
-    AliveRequest,
+    AliveCheck,
     AliveResponse(Address),
     Diagnostic { ecu: Address, tester: Address, data: &'a [u8] },
     Acknowledgement { ecu: Address, tester: Address, result: Result<(), Nack> },
@@ -114,7 +121,9 @@ impl Codec {
         let [version, inverse, high, low, length @ ..] = *header;
         let (kind, length) = (u16::from_be_bytes([high, low]), u32::from_be_bytes(length) as usize);
         let request = match kind {
-            _ if inverse != !version || !VERSIONS.contains(&version) => return Some(Err(HeaderError::Pattern)),
+            _ if inverse != !version || !VERSIONS.contains(&version) => {
+                return Some(Err(HeaderError::Pattern));
+            }
             GENERIC_NACK | DIAGNOSTIC_ACK | DIAGNOSTIC_NACK => Ok(Request::Acknowledgement),
             ACTIVATION_REQUEST | ALIVE_REQUEST | ALIVE_RESPONSE | DIAGNOSTIC => match length {
                 ..=MAX_PAYLOAD_BYTES => parse(kind, rest.get(..length)?),
@@ -132,11 +141,13 @@ impl Codec {
             Reply::Activation { tester, entity, result } => {
                 (ACTIVATION_RESPONSE, &[tester, entity], &[result as u8, 0, 0, 0, 0])
             }
-            Reply::AliveRequest => (ALIVE_REQUEST, &[], &[]),
+            Reply::AliveCheck => (ALIVE_REQUEST, &[], &[]),
             Reply::AliveResponse(entity) => (ALIVE_RESPONSE, &[entity], &[]),
             Reply::Diagnostic { ecu, tester, data } => (DIAGNOSTIC, &[ecu, tester], data),
             Reply::Acknowledgement { ecu, tester, result: Ok(()) } => (DIAGNOSTIC_ACK, &[ecu, tester], &[0]),
-            Reply::Acknowledgement { ecu, tester, result: Err(nack) } => (DIAGNOSTIC_NACK, &[ecu, tester], &[nack as u8]),
+            Reply::Acknowledgement { ecu, tester, result: Err(nack) } => {
+                (DIAGNOSTIC_NACK, &[ecu, tester], &[nack as u8])
+            }
         };
         self.output.extend([self.version, !self.version]);
         self.output.extend(kind.to_be_bytes());
@@ -152,10 +163,14 @@ fn parse(kind: u16, payload: &[u8]) -> Result<Request, HeaderError> {
         (ACTIVATION_REQUEST, &[high, low, kind, ref reserved @ ..]) if matches!(reserved.len(), 4 | 8) => {
             Request::Activate { source: address(high, low), kind }
         }
-        (ALIVE_REQUEST, []) => Request::AliveRequest,
+        (ALIVE_REQUEST, []) => Request::AliveCheck,
         (ALIVE_RESPONSE, &[high, low]) => Request::AliveResponse(address(high, low)),
         (DIAGNOSTIC, &[source_high, source_low, high, low, ref data @ ..]) if !data.is_empty() => {
-            Request::Diagnostic { source: address(source_high, source_low), target: address(high, low), data: data.to_vec() }
+            Request::Diagnostic {
+                source: address(source_high, source_low),
+                target: address(high, low),
+                data: data.to_vec(),
+            }
         }
         _ => return Err(HeaderError::Length),
     })

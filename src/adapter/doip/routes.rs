@@ -77,7 +77,13 @@ impl Routes {
         }
     }
 
-    fn forward(&mut self, tester: TesterId, request: &Diagnostic, transport: &mut dyn Transport, now: Instant) -> Result<(), Nack> {
+    fn forward(
+        &mut self,
+        tester: TesterId,
+        request: &Diagnostic,
+        transport: &mut dyn Transport,
+        now: Instant,
+    ) -> Result<(), Nack> {
         let ecu = request.target;
         if !self.ecus.contains(&ecu) {
             return Err(Nack::UnknownTarget);
@@ -86,24 +92,43 @@ impl Routes {
             return Err(Nack::TooLarge);
         }
         // An answer does not say whose it is, so an ECU has one tester at a time.
-        let is_busy = |route: &Route| !route.unsent.is_empty() || route.answer_due.is_some_and(|due| now < due);
-        if self.route(ecu).is_some_and(|route| route.tester != tester && route.close_by.is_none() && is_busy(route)) {
+        let is_busy =
+            |route: &Route| !route.unsent.is_empty() || route.answer_due.is_some_and(|due| now < due);
+        if self
+            .route(ecu)
+            .is_some_and(|route| route.tester != tester && route.close_by.is_none() && is_busy(route))
+        {
             return Err(Nack::OutOfMemory);
         }
         transport.send(ecu, &request.data)?;
-        let unsent = Unsent { acknowledge_by: Some(now + ACKNOWLEDGE_LIMIT), expects_answer: uds::expects_answer(&request.data) };
+        let unsent = Unsent {
+            acknowledge_by: Some(now + ACKNOWLEDGE_LIMIT),
+            expects_answer: uds::expects_answer(&request.data),
+        };
         match self.route(ecu) {
             Some(route) => {
                 (route.tester, route.close_by) = (tester, None);
                 route.unsent.push_back(unsent);
             }
-            None => self.routes.push(Route { ecu, tester, unsent: [unsent].into(), answer_due: None, close_by: None }),
+            None => self.routes.push(Route {
+                ecu,
+                tester,
+                unsent: [unsent].into(),
+                answer_due: None,
+                close_by: None,
+            }),
         }
         Ok(())
     }
 
     /// The oldest message for an ECU has been on the bus, or has failed.
-    pub(super) fn handle_sent(&mut self, ecu: Address, result: Result<(), Nack>, testers: &mut Testers, now: Instant) {
+    pub(super) fn handle_sent(
+        &mut self,
+        ecu: Address,
+        result: Result<(), Nack>,
+        testers: &mut Testers,
+        now: Instant,
+    ) {
         let Some(route) = self.route(ecu) else { return };
         route.acknowledge(1, result, testers);
         if route.unsent.pop_front().is_some_and(|request| request.expects_answer) && result.is_ok() {
@@ -129,7 +154,12 @@ impl Routes {
     }
 
     /// Acknowledges what cannot wait any longer, and stops the requests of testers that have gone.
-    pub(super) fn handle_timeouts(&mut self, testers: &mut Testers, transport: &mut dyn Transport, now: Instant) {
+    pub(super) fn handle_timeouts(
+        &mut self,
+        testers: &mut Testers,
+        transport: &mut dyn Transport,
+        now: Instant,
+    ) {
         self.routes.retain_mut(|route| {
             let is_due = |request: &&Unsent| request.acknowledge_by.is_none_or(|limit| now >= limit);
             route.acknowledge(route.unsent.iter().take_while(is_due).count(), Ok(()), testers);
@@ -138,7 +168,9 @@ impl Routes {
             }
             // A tester may leave right after a request that has no answer, such as a reset.
             let is_fresh = now < *route.close_by.get_or_insert(now + DEFAULT_MAX_FRAME_AGE);
-            let lingers = is_fresh && !route.unsent.is_empty() && !route.unsent.iter().any(|request| request.expects_answer);
+            let lingers = is_fresh
+                && !route.unsent.is_empty()
+                && !route.unsent.iter().any(|request| request.expects_answer);
             if !lingers {
                 transport.close(route.ecu);
             }

@@ -18,7 +18,13 @@ impl Server {
         Self { testers: Testers::new(ecus.first().copied().unwrap_or(Address(0))), routes: Routes::new(ecus) }
     }
 
-    pub(super) fn handle_input(&mut self, tester: TesterId, bytes: &[u8], transport: &mut dyn Transport, now: Instant) {
+    pub(super) fn handle_input(
+        &mut self,
+        tester: TesterId,
+        bytes: &[u8],
+        transport: &mut dyn Transport,
+        now: Instant,
+    ) {
         self.testers.handle_input(tester, bytes);
         while let Some(request) = self.testers.next_diagnostic(tester, now) {
             self.routes.handle_request(tester, &request, &mut self.testers, transport, now);

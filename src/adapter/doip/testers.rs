@@ -89,14 +89,22 @@ impl Testers {
                     self.warnings.warn(now, format_args!("refused a tester's message: {error}"));
                 }
                 (Ok(Request::Activate { source, kind }), _) => self.activate(id, source, kind, now),
-                (Ok(Request::AliveRequest), _) => tester.reply(Reply::AliveResponse(self.entity)),
-                (Ok(Request::AliveResponse(source)), State::Active(known)) if source != known => tester.state = State::Closed,
+                (Ok(Request::AliveCheck), _) => tester.reply(Reply::AliveResponse(self.entity)),
+                (Ok(Request::AliveResponse(source)), State::Active(known)) if source != known => {
+                    tester.state = State::Closed
+                }
                 (Ok(Request::AliveResponse(_) | Request::Acknowledgement), _) => {}
-                (Ok(Request::Diagnostic { source, target, data }), state) if state == State::Active(source) => {
+                (Ok(Request::Diagnostic { source, target, data }), state)
+                    if state == State::Active(source) =>
+                {
                     return Some(Diagnostic { target, data });
                 }
                 (Ok(Request::Diagnostic { source, target, .. }), _) => {
-                    tester.reply(Reply::Acknowledgement { ecu: target, tester: source, result: Err(Nack::InvalidSource) });
+                    tester.reply(Reply::Acknowledgement {
+                        ecu: target,
+                        tester: source,
+                        result: Err(Nack::InvalidSource),
+                    });
                     tester.state = State::Closed;
                     self.warnings.warn(now, format_args!("tester {source} must activate routing first"));
                 }
@@ -107,7 +115,9 @@ impl Testers {
     fn activate(&mut self, id: TesterId, source: Address, kind: u8, now: Instant) {
         let Some(tester) = self.testers.get_mut(&id) else { return };
         match tester.state {
-            _ if !ACTIVATION_TYPES.contains(&kind) => self.conclude(id, source, Activation::UnsupportedType, now),
+            _ if !ACTIVATION_TYPES.contains(&kind) => {
+                self.conclude(id, source, Activation::UnsupportedType, now)
+            }
             State::Active(known) if known == source => self.conclude(id, source, Activation::Done, now),
             State::Active(_) => self.conclude(id, source, Activation::OtherAddress, now),
             State::Activating(_) | State::Closed => {}
@@ -123,7 +133,8 @@ impl Testers {
 
     /// The testers that are in the way of a new one with this address, and why.
     fn rivals(&self, source: Address) -> (Activation, Vec<TesterId>) {
-        let active: Vec<TesterId> = self.testers.keys().copied().filter(|&id| self.address(id).is_some()).collect();
+        let active: Vec<TesterId> =
+            self.testers.keys().copied().filter(|&id| self.address(id).is_some()).collect();
         match active.iter().find(|&&id| self.address(id) == Some(source)) {
             Some(&twin) => (Activation::AddressInUse, vec![twin]),
             None if active.len() >= MAX_ACTIVE => (Activation::NoFreeSocket, active),
@@ -159,7 +170,11 @@ impl Testers {
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        self.testers.values().filter(|tester| tester.state != State::Closed).map(|tester| tester.deadline).min()
+        self.testers
+            .values()
+            .filter(|tester| tester.state != State::Closed)
+            .map(|tester| tester.deadline)
+            .min()
     }
 
     /// A tester's address, while its routing is active.
@@ -191,7 +206,7 @@ impl Tester {
     fn check_alive(&mut self, now: Instant) {
         if !std::mem::replace(&mut self.owes_alive_response, true) {
             self.deadline = now + ALIVE_LIMIT;
-            self.reply(Reply::AliveRequest);
+            self.reply(Reply::AliveCheck);
         }
     }
 }

@@ -27,7 +27,8 @@ struct Rig {
 impl Rig {
     /// With tester 0 active, and tester 1 connected.
     fn new() -> Self {
-        let mut rig = Self { server: Server::new(vec![ECU, Address(0x11)]), now: Instant::now(), sent: Vec::new() };
+        let mut rig =
+            Self { server: Server::new(vec![ECU, Address(0x11)]), now: Instant::now(), sent: Vec::new() };
         (0..2).for_each(|tester| rig.server.testers.handle_connected(TesterId(tester), rig.now));
         assert_eq!(rig.say(0, ACTIVATE), ACTIVATED);
         rig
@@ -120,7 +121,10 @@ fn an_address_goes_to_a_newcomer_only_if_its_tester_fails_the_alive_check() {
 #[test]
 fn silent_testers_are_disconnected() {
     let mut rig = Rig::new();
-    assert_eq!([rig.after(2000 * MS, 1), rig.after(297_000 * MS, 0), rig.after(1000 * MS, 0)], [".", "", "."]);
+    assert_eq!(
+        [rig.after(2000 * MS, 1), rig.after(297_000 * MS, 0), rig.after(1000 * MS, 0)],
+        [".", "", "."]
+    );
 }
 
 #[test]

@@ -8,6 +8,7 @@ use mio::Token;
 
 use super::bus::{Bus, Offer};
 use super::connection::{Connection, Request};
+use super::isotp::IsoTpSide;
 use crate::adapter::Error;
 use crate::adapter::socket::ready;
 use crate::base::{Printable, clock};
@@ -45,6 +46,7 @@ pub(super) struct Client {
     deadline: Instant,
     /// A frame for which a reliable channel had no room. No further command is carried out until it has gone.
     held: Option<Frame>,
+    isotp: IsoTpSide,
     is_readable: bool,
     is_writable: bool,
     /// Whether the client has said all that it will.
@@ -70,6 +72,7 @@ impl Client {
             stage: Stage::Greeted,
             deadline: now + OPEN_LIMIT,
             held: None,
+            isotp: IsoTpSide::default(),
             is_readable: true,
             is_writable: true,
             has_ended: false,
@@ -174,7 +177,7 @@ impl Client {
             Stage::Opening(bus) | Stage::Open(bus) => bus.next_wake(),
             _ => Some(self.deadline),
         };
-        clock::earliest([has_more.then_some(now), sending, timers, deadline])
+        clock::earliest([has_more.then_some(now), sending, timers, deadline, self.isotp.next_wake()])
     }
 
     /// Opens the bus, or gives a new mode the kind of channel that it needs. Tells whether there was a request.
@@ -226,18 +229,13 @@ impl Client {
     fn send(&mut self, session: &mut Session, stalls: &mut StallWatch, now: Instant) -> Option<Instant> {
         let Stage::Open(bus) = &mut self.stage else { return None };
         bus.kept.reopen(session);
-        if !bus.kept.is_online() {
-            self.connection.handle_loss(now);
-        }
         for _ in 0..FRAMES_PER_TURN {
-            let frame = self.held.take().or_else(|| self.connection.poll_frame(now))?;
-            match bus.offer(&frame, session, stalls) {
-                Offer::Taken => {}
-                Offer::Dropped => self.connection.handle_loss(now),
-                Offer::Full => {
-                    self.held = Some(frame);
-                    return Some(now + FULL_RETRY_DELAY);
-                }
+            let Some(frame) = self.held.take().or_else(|| self.connection.poll_frame(now)) else {
+                return self.isotp.turn(&mut self.connection, bus, session, stalls, now).then_some(now);
+            };
+            if bus.offer(&frame, session, stalls) == Offer::Full {
+                self.held = Some(frame);
+                return Some(now + FULL_RETRY_DELAY);
             }
         }
         Some(now)
@@ -266,6 +264,7 @@ impl Client {
 
     /// Its channel closes after the frames that it has queued.
     pub(super) fn finish(mut self, session: &mut Session) {
+        self.isotp.close(session);
         if let Stage::Opening(bus) | Stage::Open(bus) = &mut self.stage {
             bus.kept.close(session);
         }

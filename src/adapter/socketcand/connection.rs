@@ -1,5 +1,6 @@
 //! One client's conversation, without I/O.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::time::{Duration, Instant};
 
@@ -11,6 +12,8 @@ use crate::can::{Frame, Kind, Timestamp, isotp};
 
 /// Room for the longest command, a `sendpdu`, twice over.
 const MAX_INPUT_BYTES: usize = 16 << 10;
+/// ISO-TP messages that may be under way at once. Any other command waits until all are over.
+const MAX_UNSENT_MESSAGES: usize = 64;
 /// python-can fails if a frame comes in the same read as the `< ok >` of raw mode, so frames wait this
 /// long, or until the client's next command shows that it has read on.
 const RAW_MODE_PAUSE: Duration = Duration::from_millis(250);
@@ -30,8 +33,23 @@ enum State {
     Bcm(Bcm),
     Raw,
     Control(Option<Cycle>),
-    IsoTp(Option<Box<isotp::Channel>>),
+    IsoTp(Option<Box<IsoTpMode>>),
     Closed,
+}
+
+struct IsoTpMode {
+    config: isotp::Config,
+    /// Until the socket listens, no command is carried out, so that `< echo >` can tell a client when it does.
+    is_ready: bool,
+    /// Messages that the driver has not taken, and how many it has taken that are not over.
+    outgoing: VecDeque<Vec<u8>>,
+    under_way: usize,
+}
+
+impl IsoTpMode {
+    fn unsent(&self) -> usize {
+        self.outgoing.len() + self.under_way
+    }
 }
 
 pub(super) struct Connection {
@@ -95,35 +113,57 @@ impl Connection {
         match &mut self.state {
             State::Raw if !own => self.output.raw_frame(frame, time),
             State::Bcm(bcm) => bcm.handle_frame(frame, time, now, &mut self.output),
-            State::IsoTp(Some(channel)) if own => channel.handle_echo(frame, now),
-            State::IsoTp(Some(channel)) => match channel.handle_frame(frame, time, now) {
-                Ok(Some(message)) => self.output.pdu(&message, time),
-                Ok(None) => {}
-                Err(error) => self.lose_message(error, now),
-            },
             _ => {}
         }
     }
 
-    /// Takes note that a frame did not reach the bus, after which the rest of its message must not.
-    pub(super) fn handle_loss(&mut self, now: Instant) {
-        if let State::IsoTp(Some(channel)) = &mut self.state
-            && let Err(error) = channel.abort()
-        {
+    fn isotp(&mut self) -> Option<&mut IsoTpMode> {
+        if let State::IsoTp(mode) = &mut self.state { mode.as_deref_mut() } else { None }
+    }
+
+    /// What the driver must keep an ISO-TP socket open with, if at all.
+    pub(super) fn isotp_config(&self) -> Option<&isotp::Config> {
+        if let State::IsoTp(Some(mode)) = &self.state { Some(&mode.config) } else { None }
+    }
+
+    /// The socket listens, or cannot be opened for now. Tells whether commands were waiting for that.
+    pub(super) fn handle_socket_ready(&mut self) -> bool {
+        self.isotp().is_some_and(|mode| !std::mem::replace(&mut mode.is_ready, true))
+    }
+
+    /// The next ISO-TP message to send. Answer with `handle_sent`.
+    pub(super) fn poll_message(&mut self) -> Option<Vec<u8>> {
+        let mode = self.isotp()?;
+        mode.outgoing.pop_front().inspect(|_| mode.under_way += 1)
+    }
+
+    /// The messages of a client that has gone must not trickle onto the bus, one timeout after another.
+    pub(super) fn handle_sent(&mut self, result: Result<(), &impl fmt::Display>, now: Instant) {
+        self.isotp().into_iter().for_each(|mode| mode.under_way = mode.under_way.saturating_sub(1));
+        if let Err(error) = result {
             self.lose_message(error, now);
+            if self.has_ended {
+                self.state = State::Closed;
+            }
         }
+    }
+
+    /// The messages that were under way are lost.
+    pub(super) fn handle_socket_closed(&mut self, error: &impl fmt::Display, now: Instant) {
+        (0..self.isotp().map_or(0, |mode| mode.under_way)).for_each(|_| self.handle_sent(Err(error), now));
+    }
+
+    pub(super) fn handle_message(&mut self, message: &[u8], time: Timestamp) {
+        self.output.pdu(message, time);
+    }
+
+    pub(super) fn lose_message(&mut self, error: &impl fmt::Display, now: Instant) {
+        self.fail(now, format_args!("an ISO-TP message was lost: {error}"));
     }
 
     /// Carries out commands and timers until one of them has a frame for the bus.
     pub(super) fn poll_frame(&mut self, now: Instant) -> Option<Frame> {
         loop {
-            while let State::IsoTp(Some(channel)) = &mut self.state {
-                match channel.poll_frame(now) {
-                    Ok(None) => break,
-                    Ok(frame) => return frame,
-                    Err(error) => self.lose_message(error, now),
-                }
-            }
             let Some(text) = self.next_command(now) else { return self.run_timers(now) };
             self.pause = None;
             match self.execute(&text, now) {
@@ -166,7 +206,6 @@ impl Connection {
         let timer = match &self.state {
             State::Bcm(bcm) => bcm.next_wake(),
             State::Control(Some(cycle)) => Some(cycle.due),
-            State::IsoTp(Some(channel)) => channel.next_wake(),
             _ => None,
         };
         clock::earliest([timer, self.pause.map(|(until, _)| until)])
@@ -177,11 +216,11 @@ impl Connection {
         matches!(self.state, State::Closed)
     }
 
-    /// Whether a command is under way, which those after it wait for.
+    /// Whether a command is under way, which most after it wait for.
     pub(super) fn is_busy(&self) -> bool {
         match &self.state {
             State::Waiting(_) => true,
-            State::IsoTp(Some(channel)) => channel.is_sending(),
+            State::IsoTp(Some(mode)) => !mode.is_ready || mode.unsent() > 0,
             _ => false,
         }
     }
@@ -199,9 +238,19 @@ impl Connection {
         self.failures
     }
 
+    /// Whether the next command is an ISO-TP message that may follow those under way.
+    fn takes_next_message(&self) -> bool {
+        let command = self.input[self.consumed..].split(|&byte| byte == b'>').next().unwrap_or_default();
+        let is_message = command
+            .rsplit(|&byte| byte == b'<')
+            .next()
+            .is_some_and(|it| it.trim_ascii_start().starts_with(b"sendpdu"));
+        matches!(&self.state, State::IsoTp(Some(mode)) if mode.is_ready && mode.unsent() < MAX_UNSENT_MESSAGES && is_message)
+    }
+
     /// What stands between the next `<` and `>`.
     fn next_command(&mut self, now: Instant) -> Option<String> {
-        if self.is_closed() || self.is_busy() || self.output.is_clogged() {
+        if self.is_closed() || self.is_busy() && !self.takes_next_message() || self.output.is_clogged() {
             return None;
         }
         let rest = &self.input[self.consumed..];
@@ -251,13 +300,16 @@ impl Connection {
             (State::Control(cycle), Ok(Command::Statistics(interval))) => {
                 *cycle = Cycle::start(interval, now)
             }
-            (State::IsoTp(channel @ None), Ok(Command::IsoTpConfigure(config))) => {
-                *channel = Some(Box::new(isotp::Channel::new(config)));
+            (State::IsoTp(mode @ None), Ok(Command::IsoTpConfigure(config))) => {
+                *mode = Some(Box::new(IsoTpMode {
+                    config,
+                    is_ready: false,
+                    outgoing: VecDeque::new(),
+                    under_way: 0,
+                }));
             }
             (State::IsoTp(None), _) => return Err("isotpconf must come first".to_owned()),
-            (State::IsoTp(Some(channel)), Ok(Command::SendPdu(message))) => {
-                channel.send(message, now).map_err(|error| error.to_string())?;
-            }
+            (State::IsoTp(Some(mode)), Ok(Command::SendPdu(message))) => mode.outgoing.push_back(message),
             _ => {
                 self.output.reply("error unknown command");
                 return Err("this mode has no such command".to_owned());
@@ -313,14 +365,6 @@ impl Connection {
         (self.state, self.pause) = (State::Closed, None);
     }
 
-    /// The messages of a client that has gone must not trickle onto the bus, one timeout after another.
-    fn lose_message(&mut self, error: isotp::Error, now: Instant) {
-        self.fail(now, format_args!("an ISO-TP message was lost: {error}"));
-        if self.has_ended && !self.is_busy() {
-            self.state = State::Closed;
-        }
-    }
-
     /// The protocol has no way to tell the client, and a text error would break python-can for good.
     fn fail(&mut self, now: Instant, message: fmt::Arguments<'_>) {
         self.failures += 1;
@@ -342,6 +386,11 @@ pub(crate) fn fuzz(input: &[u8]) {
         }
         if connection.poll_request().is_some() {
             connection.grant(now);
+        }
+        connection.handle_socket_ready();
+        while let Some(message) = connection.poll_message() {
+            connection.handle_message(&message, Timestamp::default());
+            connection.handle_sent(Ok::<_, &String>(()), now);
         }
         let output = connection.output(now);
         assert!(output.is_empty() || output.starts_with(b"< ") && output.ends_with(b" >"));

@@ -10,6 +10,7 @@ mod client;
 mod command;
 pub(crate) mod connection;
 mod group;
+mod isotp;
 mod output;
 #[cfg(test)]
 mod tests;

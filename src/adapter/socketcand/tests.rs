@@ -49,6 +49,12 @@ impl Talk {
         std::iter::from_fn(|| self.connection.poll_frame(self.now)).map(|frame| frame.to_string()).collect()
     }
 
+    /// The ISO-TP messages that may go now.
+    fn messages(&mut self) -> Vec<String> {
+        self.wait(0);
+        std::iter::from_fn(|| self.connection.poll_message()).map(hex::encode).collect()
+    }
+
     /// What the client hears once the bus has carried `frames`.
     fn bus(&mut self, frames: &[&str]) -> String {
         for frame in frames {
@@ -188,24 +194,36 @@ fn control_mode_reports_totals_and_no_frames() {
 }
 
 #[test]
-fn isotp_messages_go_one_after_the_other() {
+fn isotp_messages_follow_each_other_and_other_commands_wait_for_them() {
     let mut talk = Talk::isotp();
-    assert!(talk.say("< sendpdu 01 >< isotpconf 7E0 7E8 206 0 0 0 AA >< sendpdu 01 >").is_empty());
-    talk.say("< isotpconf 7E0 7E8 206 0 0 0 AA 00 F1 10 >");
-    assert_eq!(talk.say("< sendpdu 01020304050607 >< sendpdu 3E >"), ["7E0#F110070102030405"]);
-    assert_eq!(talk.bus(&["7E8#10300000", "7E8#10027E00"]), "< ok >< pdu 5.000250 7E00 >");
-    assert_eq!(talk.wait(0), ["7E0#F1210607AAAAAAAA", "7E0#F1013EAAAAAAAAAA"]);
+    talk.say("< sendpdu 01 >< isotpconf 7E0 7E8 206 0 0 0 AA >< sendpdu 01 >");
+    talk.say("< isotpconf 7E0 7E8 206 0 0 0 AA 00 F1 10 >< sendpdu 01020304050607 >< sendpdu 3E >< echo >");
+    let options = talk.connection.isotp_config().unwrap().options.clone();
+    assert_eq!(
+        [options.send_padding, options.send_address, options.receive_address],
+        [0xAA, 0xF1, 0x10].map(Some)
+    );
+    assert!(talk.messages().is_empty() && talk.connection.handle_socket_ready());
+    assert_eq!(talk.messages(), ["01020304050607", "3e"]);
+    for heard in ["< ok >< pdu 5.000250 7E00 >", "< pdu 5.000250 7E00 >< echo >"] {
+        talk.connection.handle_sent(Ok::<_, &String>(()), talk.now);
+        talk.connection.handle_message(&[0x7E, 0], Timestamp::from_micros(5_000_250));
+        talk.wait(0);
+        assert_eq!(talk.heard(), heard);
+    }
 }
 
 #[test]
 fn a_failed_message_is_counted_and_is_the_last_of_a_client_that_has_gone() {
     let mut talk = Talk::isotp();
-    let messages = "< sendpdu 0102030405060708 >".repeat(3);
-    assert_eq!(talk.say(&format!("< isotpconf 7E0 7E8 0 0 0 >{messages}")).len(), 1);
-    talk.connection.handle_loss(talk.now);
-    assert_eq!((talk.wait(0).len(), talk.connection.failures()), (1, 1));
+    talk.say(&format!("< isotpconf 7E0 7E8 0 0 0 >{}", "< sendpdu 01 >".repeat(200)));
+    talk.connection.handle_socket_ready();
+    assert_eq!(talk.messages().len(), 64);
+    talk.connection.handle_socket_closed(&"the agent has gone", talk.now);
+    assert_eq!((talk.messages().len(), talk.connection.failures()), (64, 64));
     talk.connection.handle_end();
-    assert!(talk.wait(3000).is_empty() && talk.connection.is_closed());
+    talk.connection.handle_sent(Err(&"no flow control came"), talk.now);
+    assert!(talk.messages().is_empty() && talk.connection.is_closed());
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod access;
 mod bridges;
 mod interfaces;
 mod peers;
+mod transactions;
 
 use serde_json::{Map, Value, json};
 
@@ -43,9 +44,10 @@ enum Command {
     Pins(access::Pins),
     Acl(access::Acl),
     Bridges(bridges::Bridges),
+    Transactions(transactions::Transactions),
 }
 
-/// Show the hub's counters. With --json, also its drops by reason.
+/// Show the hub's counters. With --json, also its drops by reason and its transactions.
 #[derive(argh::FromArgs)]
 #[argh(subcommand, name = "status", example = "{command_name}")]
 struct Status {}
@@ -69,6 +71,7 @@ impl Admin {
             Command::Pins(command) => command.run(shell),
             Command::Acl(command) => command.run(shell),
             Command::Bridges(command) => command.run(shell),
+            Command::Transactions(command) => command.run(shell),
         }
     }
 }
@@ -84,6 +87,8 @@ impl Shell {
             forwarded,
             dropped,
             unroutable,
+            dropped_packets,
+            transactions,
             ..
         } = self.hub.status()?;
         if !self.json {
@@ -99,6 +104,11 @@ impl Shell {
         let status = json!({
             "peers": peers, "agents": agents, "clients": clients, "interfaces": interfaces,
             "frames": {"received": received, "forwarded": forwarded, "dropped": dropped, "unroutable": unroutable},
+            "packets_dropped_by_kernel": dropped_packets,
+            "transactions": {
+                "granted": transactions.granted, "done": transactions.done, "aborted": transactions.aborted,
+                "refused": transactions.refused, "steps": transactions.steps,
+            },
             "dropped_by_hub": by_reason(|row| row.by_hub),
             "lost_elsewhere": by_reason(|row| row.elsewhere),
         });

@@ -2,7 +2,9 @@
 
 mod attach;
 mod cannelloni;
+mod doip;
 pub(super) mod dump;
+mod isotp;
 mod list;
 mod play;
 mod send;
@@ -63,12 +65,14 @@ enum Command {
     Configure(settings::Configure),
     Dump(dump::Dump),
     Send(send::Send),
+    Isotp(isotp::Isotp),
     Play(play::Play),
     #[cfg(feature = "full")]
     Watch(watch::Watch),
     Attach(attach::Attach),
     Socketcand(socketcand::Socketcand),
     Cannelloni(cannelloni::Cannelloni),
+    Doip(doip::Doip),
 }
 
 /// What the options before the command say.
@@ -113,6 +117,8 @@ impl Client {
             Command::Configure(command) => command.run(context),
             Command::Dump(command) => command.run(context),
             Command::Send(command) => command.run(context),
+            Command::Isotp(command) => command.run(context),
+            Command::Doip(command) => command.run(context),
             Command::Play(command) => command.run(context),
             #[cfg(feature = "full")]
             Command::Watch(command) => command.run(context),

@@ -22,6 +22,7 @@ mod interfaces;
 mod peers;
 mod settings;
 mod status;
+mod transactions;
 
 pub use access::{BusPattern, Grant, Grantee, Level, ParseLevelError, Pin};
 pub use bridges::Bridge;
@@ -29,6 +30,7 @@ pub use error::Error;
 pub use interfaces::Interface;
 pub use peers::{Agent, ClientChannel, ParsePeerIdError, Peer, PeerId, Role};
 pub use status::{Losses, Status};
+pub use transactions::{Transaction, TransactionTotals};
 
 use self::connection::Connection;
 pub use crate::net::Transport;

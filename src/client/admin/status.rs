@@ -1,9 +1,9 @@
 //! The hub's own counters.
 
-use super::{Admin, Error};
+use super::{Admin, Error, TransactionTotals};
 use crate::client::LossReason;
 use crate::wire::Message;
-use crate::wire::admin::{self, StatusReply};
+use crate::wire::admin::{self, LongStatusReply, StatusReply};
 use crate::wire::control::capability;
 use crate::wire::extension::{DropEntry, Drops};
 
@@ -27,6 +27,10 @@ pub struct Status {
     pub dropped: u64,
     /// Frames that had nowhere to go.
     pub unroutable: u64,
+    /// QUIC packets that the kernel dropped before the hub could read them.
+    pub dropped_packets: u32,
+    /// All zeros if the hub is too old for transactions.
+    pub transactions: TransactionTotals,
 }
 
 /// The frames that were lost for one reason.
@@ -44,7 +48,9 @@ pub struct Losses {
 impl Admin {
     /// The hub's counters.
     pub fn status(&mut self) -> Result<Status, Error> {
-        let reply = StatusReply::decode(&self.connection.ask(&admin::Status {}, StatusReply::KIND)?)?;
+        let message = self.connection.ask(&admin::Status {}, StatusReply::KIND)?;
+        let (reply, long) =
+            (StatusReply::decode(&message)?, LongStatusReply::decode(&message).unwrap_or_default());
         Ok(Status {
             peers: reply.peers.into(),
             agents: reply.agents.into(),
@@ -54,6 +60,15 @@ impl Admin {
             forwarded: reply.forwarded.get(),
             dropped: reply.dropped.get(),
             unroutable: reply.unroutable.get(),
+            dropped_packets: reply.dropped_packets.get(),
+            transactions: TransactionTotals {
+                granted: long.granted.get(),
+                done: long.done.get(),
+                aborted: long.aborted.get(),
+                refused: long.refused.get(),
+                steps: long.steps.get(),
+                dropped_for_lease: long.dropped_for_lease.get(),
+            },
         })
     }
 

@@ -38,6 +38,8 @@ pub(crate) struct ChannelStatus {
     pub echoes_early: bool,
     /// The bit/s that the hub holds injections to, which is the bus's bitrate unless the bus is crowded; 0 if unknown.
     pub rate: u32,
+    /// Whether another client's transaction has the bus to itself.
+    pub is_leased: bool,
     pub lost_incoming: u64,
     pub lost_outgoing: u64,
     pub last_outgoing_loss: Option<LossReason>,
@@ -63,6 +65,7 @@ impl Slot {
             is_listen_only: false,
             echoes_early: false,
             rate: 0,
+            is_leased: false,
             lost_incoming: 0,
             lost_outgoing: 0,
             last_outgoing_loss: None,
@@ -104,6 +107,7 @@ pub(super) fn strike(frames: &mut VecDeque<Frame>, echo: &Frame) -> bool {
 impl Core {
     /// Records whether a channel reaches its bus, and tells the program if that is news.
     pub(super) fn set_reach(&mut self, channel: ChannelId, reach: Result<(), Error>) {
+        reach.as_ref().err().into_iter().for_each(|reason| self.end_exchanges(channel, reason));
         let Some(slot) =
             self.slots.get_mut(&channel).filter(|slot| slot.status.reach.as_ref() != Some(&reach))
         else {
@@ -131,6 +135,7 @@ impl Core {
     }
 
     pub(super) fn fail(&mut self, id: ChannelId, error: Error) {
+        self.end_exchanges(id, &error);
         if let (Some(Phase::Open(channel)), Some(connection)) =
             (self.slots.get(&id).map(|slot| slot.phase), &mut self.connection)
         {
@@ -150,6 +155,9 @@ impl Core {
     }
 
     pub(super) fn lose(&mut self, channel: ChannelId, loss: Loss) {
+        if loss.direction == Direction::Outgoing {
+            self.exchanges.handle_loss(channel);
+        }
         match (self.slots.get_mut(&channel).map(|slot| &mut slot.status), loss.direction) {
             (None, Direction::Incoming) => return,
             (None, Direction::Outgoing) => {
@@ -164,6 +172,17 @@ impl Core {
             }
         }
         self.inbox.push(Event::Lost { channel, loss }, false);
+    }
+
+    /// A channel's number on the connection, or why it does not reach its bus.
+    #[inline]
+    pub(super) fn reach(&self, id: ChannelId) -> Result<Channel, Error> {
+        let slot = self.slots.get(&id).ok_or_else(|| self.why_closed(id))?;
+        match (slot.phase, &slot.status.reach) {
+            (Phase::Open(channel), Some(Ok(()))) => Ok(channel),
+            (_, Some(Err(reason))) => Err(reason.clone()),
+            _ => Err(self.outage.clone()),
+        }
     }
 
     /// Why a channel is no more.

@@ -4,16 +4,18 @@ use std::time::Instant;
 
 use super::SettingsReply;
 use super::channel::{Phase, strike};
+use super::exchanges::Exchanges;
 use super::lookup::{self, Opening};
 use super::{Connection, Core};
 use crate::can::{Filter, Timestamp};
 use crate::client::{ChannelId, Direction, Error, Event, Loss, LossReason, Received};
 use crate::net::dial::DisconnectReason;
 use crate::net::{Arrival, Lane};
-use crate::wire::control::{InterfaceStatus, ListEntry, OpenAck, OpenStatus, Subscribe};
+use crate::wire::control::{InterfaceStatus, ListEntry, OpenAck, OpenStatus, Pace, Subscribe};
 use crate::wire::extension::{Availability, ChannelState, LossReport, Welcome};
 use crate::wire::lookup::Retry;
 use crate::wire::settings::{ConfigureReply, ShowReply};
+use crate::wire::transaction::Head;
 use crate::wire::{self, Channel, Entry, FrameView, Message, ReadBuffer, decode_page, frame_flag};
 
 impl Core {
@@ -31,7 +33,7 @@ impl Core {
             Arrival::Messages(lane, range) => {
                 for message in wire::messages(buffer.get(range)) {
                     match (wire::kind(message), lane) {
-                        (FrameView::KIND, _) => self.handle_frame(message, is_extended),
+                        (FrameView::KIND, _) => self.handle_frame(message, is_extended, now),
                         (_, Lane::Main) => self.handle_control(message, now)?,
                         _ => {}
                     }
@@ -59,7 +61,7 @@ impl Core {
         }
     }
 
-    fn handle_frame(&mut self, message: &[u8], is_extended: bool) {
+    fn handle_frame(&mut self, message: &[u8], is_extended: bool, now: Instant) {
         let Ok(view) = FrameView::parse(message) else {
             return FrameView::channel_of(message)
                 .into_iter()
@@ -77,8 +79,8 @@ impl Core {
         if own {
             strike(&mut slot.awaited, &frame);
         }
-        if slot.wants(&frame) {
-            let time = Timestamp::from_micros(view.timestamp());
+        let time = Timestamp::from_micros(view.timestamp());
+        if !self.exchanges.handle_frame(channel, &frame, time, own, now) && slot.wants(&frame) {
             let received =
                 Received { channel, frame, time, echo: route.is_echo(), own, bridged: route.is_bridged() };
             self.inbox.push(Event::Frame(received), slot.options.reliable);
@@ -114,7 +116,15 @@ impl Core {
                         connection.open.get(pace.channel).and_then(|id| self.slots.get_mut(id))
                     {
                         slot.status.rate = pace.effective_rate();
+                        slot.status.is_leased = pace.flags & Pace::LEASED != 0;
                     }
+                }
+            }
+            kind if Exchanges::handles(kind) => {
+                if let Some(&id) = connection.open.get(Head::decode(message)?.channel)
+                    && let Some(slot) = self.slots.get(&id)
+                {
+                    self.exchanges.handle_message(message, (id, slot), self.fingerprint)?;
                 }
             }
             Retry::KIND => {
@@ -182,6 +192,7 @@ impl Core {
         let (status, outbox) = (&mut slot.status, &mut connection.contact.outbox);
         (status.was_opened, status.is_writable, status.carries_fd, status.rate) = (true, true, true, 0);
         (status.is_listen_only, status.echoes_early) = (false, false);
+        status.is_leased = false;
         if slot.options.filters != filters {
             Subscribe::encode_with(channel, &slot.options.filters, outbox.control());
         }

@@ -1,6 +1,7 @@
 //! The client without I/O: channels that outlive connections, and the events that they give.
 
 mod channel;
+mod exchanges;
 mod from_hub;
 mod inbox;
 mod listing;
@@ -11,6 +12,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use self::channel::{ChannelStatus, Phase, Slot};
+use self::exchanges::Exchanges;
+pub(crate) use self::exchanges::{OpenTransaction, Socket, SocketEvent, SocketId};
 use self::inbox::Inbox;
 use self::listing::Wanted;
 use self::lookup::Lookup;
@@ -61,6 +64,7 @@ pub(crate) struct Core {
     /// Frames that were dropped on their way out after their channel had been closed.
     pub(super) dropped_while_closing: u64,
     settings: SettingsRequests,
+    exchanges: Exchanges,
     inbox: Inbox,
     scratch: Scratch,
 }
@@ -80,6 +84,7 @@ impl Core {
             failures: VecDeque::new(),
             dropped_while_closing: 0,
             settings: SettingsRequests::default(),
+            exchanges: Exchanges::default(),
             inbox: Inbox::default(),
             scratch: Scratch::default(),
         }
@@ -102,6 +107,7 @@ impl Core {
 
     /// Closes a channel after the frames that it has queued.
     pub(crate) fn close(&mut self, id: ChannelId) {
+        self.end_exchanges(id, &Error::ChannelClosed);
         let Some(slot) = self.slots.remove(&id) else { return };
         if let (Phase::Open(channel), Some(connection)) = (slot.phase, &mut self.connection) {
             connection.closing.push((channel, slot.options.reliable));
@@ -134,16 +140,9 @@ impl Core {
         now: Instant,
         wall_time: impl FnOnce() -> Timestamp,
     ) -> Result<(), Error> {
-        let Some(slot) = self.slots.get_mut(&id) else { return Err(self.why_closed(id)) };
-        let (Phase::Open(channel), Some(Ok(())), Some(connection)) =
-            (slot.phase, &slot.status.reach, &mut self.connection)
-        else {
-            return Err(slot
-                .status
-                .reach
-                .clone()
-                .and_then(Result::err)
-                .unwrap_or_else(|| self.outage.clone()));
+        let channel = self.reach(id)?;
+        let (Some(slot), Some(connection)) = (self.slots.get_mut(&id), &mut self.connection) else {
+            return Err(self.outage.clone());
         };
         let (contact, flow) = (&mut connection.contact, Flow::of(channel, slot.options.reliable));
         match frame.kind() {
@@ -153,6 +152,7 @@ impl Core {
                 return Err(Error::WriteDenied { bus: slot.status.bus.clone(), client: self.fingerprint });
             }
             _ if slot.status.is_listen_only => return Err(Error::ListenOnly(slot.status.bus.clone())),
+            _ if slot.status.is_leased => return Err(Error::Leased(slot.status.bus.clone())),
             _ if contact.outbox.queued_bytes(|other| other == flow) >= MAX_QUEUED_BYTES => {
                 return Err(Error::Full);
             }
@@ -314,13 +314,14 @@ impl Core {
 
     /// When `handle_timeouts` next has work.
     pub(crate) fn next_wake(&self) -> Option<Instant> {
-        self.connection
-            .as_ref()
-            .and_then(|connection| earliest([Some(connection.ask_due), connection.lookup.next_wake()]))
+        self.connection.as_ref().and_then(|connection| {
+            earliest([Some(connection.ask_due), self.exchanges.next_wake(), connection.lookup.next_wake()])
+        })
     }
 
     /// Call on every turn, after reading. An error ends the connection.
     pub(crate) fn handle_timeouts(&mut self, now: Instant) -> Result<(), DisconnectReason> {
+        self.run_sockets(now);
         if let Some(connection) = &mut self.connection
             && connection.lookup.handle_timeouts(&mut self.slots, now)
         {
@@ -345,6 +346,7 @@ impl Core {
     pub(crate) fn flush(&mut self, sink: &mut dyn Sink, now: Instant) {
         let Some(connection) = &mut self.connection else { return };
         let (outbox, mut lost) = (&mut connection.contact.outbox, Vec::new());
+        self.exchanges.flush(&self.slots, sink, outbox.control());
         loop {
             outbox.flush(sink, &mut self.scratch, now, |flow, fate, frames| {
                 let reason = if fate == Fate::Stale { LossReason::Stale } else { LossReason::ClientBacklog };

@@ -75,6 +75,21 @@ pub(crate) struct Counters {
     pub ignored: u64,
     /// Peers that the hub refused or disconnected.
     pub expelled: u64,
+    /// QUIC packets that the kernel dropped before the hub could read them.
+    pub dropped_packets: u64,
+    pub transactions: TransactionCounts,
+}
+
+/// ISO-TP sockets count too, with each message as a step.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct TransactionCounts {
+    pub granted: u64,
+    pub done: u64,
+    pub aborted: u64,
+    /// By the hub or by an agent.
+    pub refused: u64,
+    /// Of those that have ended.
+    pub steps: u64,
 }
 
 pub(super) struct Context {

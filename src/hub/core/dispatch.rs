@@ -2,6 +2,7 @@
 
 use super::channels::{self, OpenRequest};
 use super::peer::{ChannelRef, Progress, RoleState, Turn};
+use super::transactions::Transactions;
 use super::{Core, configure, frames, kick, reports, tables};
 use crate::net::Lane;
 use crate::net::server::PeerId;
@@ -12,9 +13,9 @@ use crate::wire::control::{
     capability,
 };
 use crate::wire::extension::{ChannelState, Clock, LossReport, ReliableUplink, Window};
-use crate::wire::lookup::{ListFrom, OpenNamed};
+use crate::wire::lookup::{ListFrom, OpenNamed, PageOffset};
 use crate::wire::settings::{BusInfo, ConfigureBus, Show};
-use crate::wire::{self, FrameView, Malformed, Message};
+use crate::wire::{self, FrameView, Malformed, Message, transaction};
 
 impl Core {
     pub(super) fn handle_messages(&mut self, id: PeerId, lane: Lane, mut bytes: &[u8]) {
@@ -30,6 +31,10 @@ impl Core {
                     handled = frames::route_uplink(id, lane, bytes, buses, &mut self.bridges, cx);
                 }
                 (Some(Client), FrameView::KIND, _) => frames::route_injection(id, lane, message, buses, cx),
+                (_, kind, Lane::Main | Lane::Reliable(_)) if Transactions::handles(peer, kind) => {
+                    let result = self.transactions.handle_message(id, message, buses, cx);
+                    self.check(id, result);
+                }
                 (_, _, Lane::Main) => {
                     let result = self.handle_on_arrival(id, message);
                     self.check(id, result);
@@ -67,11 +72,12 @@ impl Core {
                 channels::handle_subscribe(id, Subscribe::decode_with(message)?, buses, cx)
             }
             (Some(Client), Close::KIND) => {
-                channels::handle_close(
-                    ChannelRef { peer: id, channel: Close::decode(message)?.channel },
-                    buses,
-                    cx,
-                );
+                let channel = ChannelRef { peer: id, channel: Close::decode(message)?.channel };
+                // The channel itself may stay for the frames on its stream.
+                if let Some(bus) = peer.bus(channel.channel) {
+                    self.transactions.end_channel(channel, bus, buses, cx);
+                }
+                channels::handle_close(channel, buses, cx);
             }
             (Some(Admin), Configure::KIND) => {
                 self.configure.handle_admin_ifconfig(id, &Configure::decode(message)?, buses, cx)
@@ -167,6 +173,10 @@ impl Core {
             }
             (Some(Admin), Kick::KIND | KickPeer::KIND) => {
                 kick::handle_request(id, message, &self.agents, cx)?
+            }
+            (Some(Admin), transaction::Transactions::KIND) => {
+                let offset = PageOffset::decode(message, looks_up)?;
+                self.transactions.list(id, offset, buses, cx);
             }
             (Some(Admin), _) => {
                 let is_known =

@@ -25,6 +25,7 @@ mod sweep;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod transactions;
 mod view;
 mod watches;
 
@@ -44,6 +45,7 @@ use self::flush::Flusher;
 use self::peer::{ChannelRef, Expulsion, Peer, RoleState};
 use self::rules::Rules;
 use self::sweep::Sweep;
+use self::transactions::Transactions;
 pub(crate) use self::view::*;
 use self::watches::Watches;
 use super::policy::Policy;
@@ -62,6 +64,7 @@ pub(crate) struct Core {
     bridges: Bridges,
     changes: Changes,
     configure: ConfigureRelay,
+    transactions: Transactions,
     watches: Watches,
     flusher: Flusher,
     sweep: Sweep,
@@ -80,6 +83,7 @@ impl Core {
             agents: Agents::default(),
             changes: Changes::default(),
             configure: ConfigureRelay::default(),
+            transactions: Transactions::default(),
             watches: Watches::default(),
             flusher: Flusher::default(),
             sweep: Sweep::new(now),
@@ -126,6 +130,11 @@ impl Core {
         self.settle();
     }
 
+    /// The kernel has dropped so many QUIC packets since the start.
+    pub(crate) fn set_dropped_packets(&mut self, total: u64) {
+        self.cx.counters.dropped_packets = total;
+    }
+
     /// A port that was full may have room.
     pub(crate) fn handle_writable(&mut self, peer: PeerId) {
         self.cx.peers.touch(peer);
@@ -168,7 +177,11 @@ impl Core {
 
     /// Gives a peer's connection all that it takes of what waits.
     pub(crate) fn flush(&mut self, id: PeerId, sink: &mut dyn Sink) {
+        let has_steps = self.transactions.feed(id, sink, &mut self.cx);
         self.flusher.flush(id, sink, &mut self.buses, &mut self.cx);
+        if has_steps {
+            Transactions::resume(id, &mut self.cx);
+        }
         self.settle();
     }
 
@@ -219,6 +232,7 @@ impl Core {
         self.bridges.handle_event(event, buses, cx);
         self.configure.handle_event(event, cx);
         self.watches.handle_event(event, buses, cx);
+        self.transactions.handle_event(event, buses, cx);
         channels::handle_event(event, buses, cx);
         match *event {
             Event::RequestReady(peer) => self.resume_requests(peer),
@@ -238,7 +252,10 @@ impl Core {
     fn remove_peer(&mut self, id: PeerId) -> Option<Peer> {
         let mut peer = self.cx.peers.remove(id)?;
         match peer.state {
-            RoleState::Agent(_) => self.agents.detach(&mut peer, &mut self.buses, &mut self.cx),
+            RoleState::Agent(_) => {
+                self.transactions.handle_agent_gone(&peer, &mut self.cx);
+                self.agents.detach(&mut peer, &mut self.buses, &mut self.cx);
+            }
             RoleState::Client(_) => channels::close_all(&mut peer, &mut self.buses, &mut self.cx),
             RoleState::AwaitingHello | RoleState::Admin => {}
         }
@@ -249,6 +266,7 @@ impl Core {
     /// Peers and buses agree about each other.
     #[cfg(any(test, fuzzing))]
     pub(crate) fn assert_consistent(&self) {
+        self.transactions.assert_consistent(&self.buses);
         self.buses.all().for_each(|bus| bus.assert_consistent(&self.cx));
         let ends = self.buses.all().map(|bus| bus.readers().len() + usize::from(bus.attachment().is_some()));
         assert_eq!(self.cx.peers.iter().flat_map(Peer::buses).count(), ends.sum::<usize>());

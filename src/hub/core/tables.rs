@@ -7,7 +7,7 @@ use super::peer::Peer;
 use super::view::{BridgeView, BusView, PeerView, View};
 use crate::wire::admin::{
     AclList, AgentEntry, Agents, BusMode, ClientEntry, Clients, GrantEntry, InterfaceEntry, InterfaceEntryA,
-    Interfaces, PeerEntry, PeerEntryA, Peers, PinEntry, Pins, Status, StatusReply,
+    Interfaces, LongStatusReply, PeerEntry, PeerEntryA, Peers, PinEntry, Pins, Status, StatusReply,
 };
 use crate::wire::control::{ListEntry, Role, capability};
 use crate::wire::extension::{BridgeEntry, BridgeRule, Bridges, DropEntry, Drops, LossReason};
@@ -61,7 +61,8 @@ pub(super) fn answer(
     let offset = || PageOffset::decode(message, asker.can(capability::LOOKUP));
     let policy = view.cx.rules.policy();
     match (wire::kind(message), asker.revision) {
-        (Status::KIND, _) => status(view).encode(out),
+        (Status::KIND, Revision::A) => StatusReply { dropped_packets: 0.into(), ..status(view) }.encode(out),
+        (Status::KIND, Revision::B) => long_status(view).encode(out),
         (Peers::KIND, Revision::A) => encode_page(view.peers(offset()?).map(peer_entry_a), out),
         (Peers::KIND, Revision::B) => encode_page(view.peers(offset()?).map(peer_entry), out),
         (Interfaces::KIND, Revision::A) => {
@@ -110,6 +111,19 @@ pub(super) fn answer(
     Ok(true)
 }
 
+fn long_status(view: View<'_>) -> LongStatusReply {
+    let (counters, transactions) = (&view.cx.counters, view.cx.counters.transactions);
+    LongStatusReply {
+        common: status(view),
+        granted: transactions.granted.into(),
+        done: transactions.done.into(),
+        aborted: transactions.aborted.into(),
+        refused: transactions.refused.into(),
+        steps: transactions.steps.into(),
+        dropped_for_lease: counters.dropped.get(LossReason::Leased).into(),
+    }
+}
+
 fn status(view: View<'_>) -> StatusReply {
     let counters = &view.cx.counters;
     StatusReply {
@@ -117,7 +131,7 @@ fn status(view: View<'_>) -> StatusReply {
         agents: short(view.with_role(Role::Agent).count()),
         clients: short(view.with_role(Role::Client).count()),
         interfaces: short(view.buses.listed_count()),
-        reserved: [0; 4],
+        dropped_packets: narrow(counters.dropped_packets),
         received: counters.received.into(),
         forwarded: counters.forwarded.into(),
         dropped: counters.dropped.total().into(),

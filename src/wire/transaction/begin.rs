@@ -5,7 +5,7 @@ use std::time::Duration;
 use zerocopy::little_endian::U32;
 
 use super::template::RosterFields;
-use super::{Data, Roster, TransactionId, flags, frame_flags, frame_from, millis, span};
+use super::{Data, Head, Roster, TransactionId, flags, frame_flags, frame_from, millis, span};
 use crate::can::Frame;
 use crate::wire::{Channel, Malformed, Message};
 
@@ -89,6 +89,14 @@ impl Begin {
             keep_alive,
             roster,
         })
+    }
+
+    /// Appends a copy of `message`, in whichever layout, for another channel.
+    pub(crate) fn readdress(message: &[u8], channel: Channel, out: &mut Vec<u8>) {
+        // Where other messages have their id, this one has bytes that must stay.
+        if let Ok(head) = Head::decode(message) {
+            Head::readdress(message, channel, head.id, out);
+        }
     }
 
     /// Appends the 88-byte layout, which has no roster.

@@ -25,7 +25,7 @@ pub enum AbortReason {
     )]
     TransmitFailed = 4,
     /// Its owner or the hub ended it.
-    #[error("it was cancelled: by its owner, for a lost grant or channel, or for another client's lease")]
+    #[error("it was cancelled: by its owner, or because that has lost its write grant or its channel")]
     Cancelled = 5,
     /// No step came within the idle timeout.
     #[error("no step came within the idle timeout")]

@@ -143,8 +143,6 @@ pub(crate) struct Batch<'a> {
     pub records: Vec<(Record<'a>, u32)>,
     /// No step follows, as the batch or its last record says.
     pub is_last: bool,
-    /// The message without any spare bytes.
-    pub bytes: &'a [u8],
 }
 
 impl<'a> Batch<'a> {
@@ -161,12 +159,12 @@ impl<'a> Batch<'a> {
             (has_ended, rest) = (is_last, after);
         }
         let is_last = has_ended || head.flags & NO_STEP_FOLLOWS != 0;
-        Ok(Self {
-            first_step: head.first_step.get(),
-            records,
-            is_last,
-            bytes: &message[..message.len() - rest.len()],
-        })
+        Ok(Self { first_step: head.first_step.get(), records, is_last })
+    }
+
+    /// The length of a message's records, without reading them.
+    pub(crate) fn body_bytes(message: &[u8]) -> Result<u32, Malformed> {
+        wire::decode_with_rest::<BatchHead>(message).map(|(_, records)| records.len() as u32)
     }
 
     pub(crate) fn record_bytes(&self) -> u32 {

@@ -31,7 +31,7 @@ pub struct Pattern {
 }
 
 impl Pattern {
-    /// Matches any data on the ids that the filter passes.
+    /// Matches any data on the ids that the filter passes. A transaction refuses an inverted filter.
     pub fn new(ids: Filter) -> Self {
         Self { ids, mask: 0, value: 0 }
     }

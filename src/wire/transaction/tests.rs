@@ -198,10 +198,7 @@ fn steps_are_read_and_written() {
         }
         assert_eq!(out, vector(name), "{name}");
         let records = vec![(step, step.size() as u32)];
-        assert_eq!(
-            Batch::decode(&out),
-            Ok(Batch { first_step: earlier, records, is_last: false, bytes: &out })
-        );
+        assert_eq!(Batch::decode(&out), Ok(Batch { first_step: earlier, records, is_last: false }));
         assert!(Batch::decode(&out[..out.len() - 1]).is_err());
     }
 }

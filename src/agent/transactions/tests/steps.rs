@@ -64,7 +64,7 @@ fn no_frame_falls_between_two_steps_and_no_echo_or_error_frame_counts() {
     rig.deliver(&Frame::error(4, &[]).unwrap(), false);
     rig.run(48 * MS);
     assert_eq!(rig.outcome(), None);
-    rig.run(MS);
+    rig.run(2 * MS);
     assert_eq!(rig.outcome().map(|it| (it.reason, it.failing_step)), Some((Some(AbortReason::Timeout), 2)));
 }
 
@@ -134,9 +134,9 @@ fn nothing_runs_after_an_abort_or_once_the_bus_has_been_down() {
             rig.engine.handle_bus_status(BUS, status, &mut rig.to_hub);
         }
     };
-    let endings: [(&dyn Fn(&mut Rig), _); 2] =
-        [(&abort, AbortReason::Cancelled), (&bounce, AbortReason::TransmitFailed)];
-    for (end, reason) in endings {
+    for (end, reason) in
+        [(abort as fn(&mut Rig), AbortReason::Cancelled), (bounce, AbortReason::TransmitFailed)]
+    {
         let mut rig = Rig::with(&[Template { gap: 10 * MS, ..Template::default() }]);
         (0..5).for_each(|_| rig.send(0, "001#"));
         rig.tell(&Abort { channel: CHANNEL, reserved: 0, id: rig.id.next() });

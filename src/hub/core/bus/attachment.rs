@@ -7,6 +7,7 @@ use crate::can::interface::{Confirmation, FdRates, InterfaceInfo};
 use crate::hub::core::context::Context;
 use crate::hub::core::peer::ChannelRef;
 use crate::net::outbox::Flow;
+use crate::net::server::PeerId;
 use crate::wire::extension::{ChannelState, LossReason};
 
 pub(in crate::hub::core) struct Attachment {
@@ -22,6 +23,8 @@ pub(in crate::hub::core) struct Attachment {
     pub(super) limits: u8,
     /// In bit/s; 0 is unpaced.
     pub rate: u32,
+    /// The client whose transaction has the bus to itself.
+    pub(super) lease_holder: Option<PeerId>,
     /// Injections that the agent has dropped.
     pub(super) tx_dropped: u64,
     pub(super) uplink: Uplink,
@@ -38,6 +41,7 @@ impl Attachment {
             info: None,
             limits: 0,
             rate: 0,
+            lease_holder: None,
             tx_dropped: 0,
             uplink: Uplink::new(agent),
             writers: Writers::new(agent),
@@ -53,6 +57,11 @@ impl Attachment {
             + u8::from(info.confirmation.is_some_and(Confirmation::is_early)) * ChannelState::ECHOES_EARLY;
         self.info = Some(Box::new(info));
         std::mem::replace(&mut self.limits, limits) != limits
+    }
+
+    #[inline]
+    pub(super) fn is_leased_against(&self, client: PeerId) -> bool {
+        self.lease_holder.is_some_and(|holder| holder != client)
     }
 
     /// Queues a frame for the agent, unless the bus cannot take it now.

@@ -2,6 +2,7 @@
 
 mod attachment;
 mod catalogue;
+mod lease;
 mod news;
 mod origins;
 mod readers;
@@ -217,7 +218,7 @@ impl Bus {
         }
         self.review(channel, cx);
         if let Some((client, outbox)) = cx.peers.touch_client(channel.peer) {
-            client.tell_pace(channel.channel, rate, outbox);
+            client.tell_pace(channel.channel, rate, self.is_leased_against(channel.peer), outbox);
         }
     }
 
@@ -377,6 +378,7 @@ impl Bus {
         };
         let outcome = match &mut self.attachment {
             _ if !reader.access.write => Err(LossReason::Denied),
+            Some(attachment) if attachment.is_leased_against(channel.peer) => Err(LossReason::Leased),
             Some(attachment) if reader.phase != Phase::Broken => attachment.inject(injection, cx),
             _ => Err(LossReason::Offline),
         };
@@ -498,7 +500,10 @@ impl Bus {
         if let Some((client, _)) = cx.peers.touch_client(channel.peer) {
             client.tell_loss(channel.channel, reason, LossReport::INJECTED, frames);
         }
-        self.fail_if_reliable(channel, reason, cx);
+        // Other programs expect to keep their connection through a lease, of which they have been told.
+        if reason != LossReason::Leased || cx.peers.get(channel.peer).is_some_and(|peer| peer.is_extended()) {
+            self.fail_if_reliable(channel, reason, cx);
+        }
     }
 
     /// The bus and its peers agree about each other.

@@ -45,7 +45,12 @@ impl News {
             client.tell_state(state, outbox);
         }
         if let Some(attachment) = attachment.filter(|_| self.has_pace) {
-            client.tell_pace(channel.channel, attachment.rate, outbox);
+            client.tell_pace(
+                channel.channel,
+                attachment.rate,
+                attachment.is_leased_against(channel.peer),
+                outbox,
+            );
         }
         failure
     }

@@ -15,8 +15,9 @@ pub(in crate::hub::core) struct OpenChannel {
     pub bus: InterfaceId,
     pub frames: FrameCounts,
     pub is_reliable: bool,
-    /// The last pace passed on.
+    /// As last passed on.
     rate: u32,
+    is_leased: bool,
     untold: Untold,
 }
 
@@ -88,6 +89,7 @@ impl Client {
             frames: FrameCounts::default(),
             is_reliable,
             rate: 0,
+            is_leased: false,
             untold: Untold::default(),
         };
         *self.channels.slot(channel) = Some(Box::new(open));
@@ -136,9 +138,10 @@ impl Client {
         }
     }
 
-    /// Passes a bus's pace on: to our own clients when it changes, to others whenever the agent reports.
-    pub(crate) fn tell_pace(&mut self, channel: Channel, rate: u32, outbox: &mut Outbox) {
+    /// Passes a bus's pace and lease on: to our own clients when they change, to others whenever the agent reports.
+    pub(crate) fn tell_pace(&mut self, channel: Channel, rate: u32, is_leased: bool, outbox: &mut Outbox) {
         if let Some(open) = self.channels.get_mut(channel).filter(|_| self.hears_paces) {
+            open.untold.rate |= std::mem::replace(&mut open.is_leased, is_leased) != is_leased;
             open.untold.rate |=
                 std::mem::replace(&mut open.rate, rate) != rate || !self.is_extended && rate != 0;
             self.tell(channel, outbox);
@@ -156,8 +159,14 @@ impl Client {
                 outbox.send(&state);
             }
             if rate {
-                let rate = open.rate.into();
-                outbox.send(&InterfaceStatus::new([Pace { channel, rate, credit: rate, ..Pace::default() }]));
+                let (rate, flags) = (open.rate.into(), u8::from(open.is_leased) * Pace::LEASED);
+                outbox.send(&InterfaceStatus::new([Pace {
+                    channel,
+                    flags,
+                    rate,
+                    credit: rate,
+                    ..Pace::default()
+                }]));
             }
         }
     }

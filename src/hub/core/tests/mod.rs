@@ -8,3 +8,4 @@ mod lookup;
 mod requests;
 mod routing;
 mod settings;
+mod transactions;
