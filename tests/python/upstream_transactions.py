@@ -77,7 +77,7 @@ def messages(bus):
     image = bytes(index % 251 for index in range(4093 + 500))
     with bus.transaction() as transaction:
         pending = Match(0x7E8, data={0: 0x7F, 2: 0x78})
-        transaction.send_message(ECU, b"\x31\x01\xff\x00", answer(0x71, pending=pending))
+        transaction.send_message(ECU, b"\x31\x01\xff\x00", answer(0x71, pending=pending, timeout_after_pending=10))
         transaction.send_message(ECU, b"\x34\x00\x21\x00" + len(image).to_bytes(2, "big"), answer(0x74))
         transaction.send_message(IsotpLink(0x7E0, 0x7E8, fd=True), b"\x36\x01" + image[:4093], answer(0x76, 1))
         transaction.send_message(ECU, b"\x36\x02" + image[4093:], answer(0x76, 2))
