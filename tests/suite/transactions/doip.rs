@@ -18,6 +18,29 @@ fn a_real_tester_reads_and_flashes_the_ecu() {
 }
 
 #[test]
+fn the_recipe_reads_the_vin_and_downloads() {
+    let hub = Hub::start();
+    let _agent = hub.agent("unix", "demo", &["can0=sim"]);
+    let page = std::fs::read_to_string(project_path("doc/recipes.md")).unwrap();
+    let recipe = page.split_once("## Diagnose an ECU").unwrap().1;
+    let command = |start: &str, flags: &[&str]| {
+        let line = recipe.lines().find(|line| line.starts_with(start)).unwrap().trim_end_matches('&');
+        hub.client("unix", &[&line.split_whitespace().skip(2).collect::<Vec<_>>(), flags].concat())
+    };
+    assert!(run(command("canhub client isotp", &[])).success().contains(&spaced(VIN.as_bytes())));
+
+    // Only the port differs from the page, since a test leaves the default one alone.
+    let gateway = Process::start(command("canhub client doip", &["--listen", "0"]));
+    let port = format!("0x0010, tcp_port={})", gateway.await_log("listening on 127.0.0.1:"));
+    let script = recipe.split_once("<<'END'\n").unwrap().1.split_once("\nEND").unwrap().0;
+    std::fs::write(hub.path("recipe.py"), script.replace("0x0010)", &port)).unwrap();
+    assert_eq!(
+        run(python(&hub.path("recipe.py"), &[])).success(),
+        format!("VIN {VIN}\ndownloaded 10240 bytes\n")
+    );
+}
+
+#[test]
 fn addresses_that_could_not_work_are_refused() {
     for (ecus, phrase) in [
         (&[][..], "no ECU was given"),

@@ -126,7 +126,7 @@ fn only_the_owners_steps_are_relayed_and_to_another_program_on_the_reliable_stre
     for (capabilities, lane) in [(UPSTREAM, Lane::Reliable(BUS)), (OURS, Lane::Main)] {
         let mut rig = Rig::with(capabilities, UPSTREAM).begun();
         let other = rig.hub.client(Via::Tcp);
-        [0, Open::RELIABLE].into_iter().for_each(|flags| drop(rig.hub.open(other, rig.agent, flags)));
+        [0, Open::RELIABLE].into_iter().for_each(|flags| _ = rig.hub.open(other, rig.agent, flags));
         rig.send_steps(other, ID, 1);
         rig.hub.send(other, &Abort { channel: rig.channel, reserved: 0, id: ID });
         rig.send_steps(rig.owner, ID.next(), 1);
