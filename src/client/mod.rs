@@ -27,6 +27,7 @@ pub(crate) mod core;
 mod error;
 mod event;
 mod isotp;
+#[cfg_attr(not(feature = "full"), allow(dead_code, reason = "only the gateway reads the reasons"))]
 mod kept_bus;
 mod options;
 pub mod play;
