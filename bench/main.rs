@@ -36,10 +36,16 @@
 //! library's client, both on the load's CPU. Their delay runs from the agent's timestamp, in whole microseconds.
 //! In `agent`, CPU and memory are the agent's. The Python hpfeeds broker runs with its metrics turned off.
 //!
+//! The `link` workloads put the real agent behind a relay with an 80 ms round trip, 2% loss each way and a rate
+//! limit, on QUIC. Its bus is the simulated vehicle, and then each `--log`. `link/s` and `link/frame` count both
+//! directions, with IPv4 and UDP headers, and `lost` is what the client was told of. These rows hardly depend on
+//! the CPU, so each has one long trial.
+//!
 //! `convert` times a whole run of the program on one CPU, over a million frames with ten signals each on average.
 //! They are generated, or with `CANHUB_CORPUS` set are that folder's `bms-direction.log`, repeated, with `bms.dbc`.
 //! canhub writes its JSON to `/dev/null`.
 
+mod cellular;
 mod convert;
 mod endpoint;
 mod load;
@@ -54,6 +60,7 @@ mod row;
 mod sample;
 mod selection;
 mod server;
+mod slow_link;
 mod subject;
 mod trial;
 mod wire;
@@ -117,7 +124,7 @@ fn measure(bench: &Bench, rows: &mut [Row]) -> Result {
         for step in 0..rows.len() {
             let row = &mut rows[if round % 2 == 0 { step } else { rows.len() - 1 - step }];
             progress.set_message(format!("{}: {}", row.case.workload.name, row.case.label()));
-            if row.failure.is_none() {
+            if row.failure.is_none() && (round == 0 || !row.case.workload.is_link()) {
                 row.add(bench.run(&row.case));
             }
             if is_interrupted.load(Ordering::Relaxed) {

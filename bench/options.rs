@@ -6,8 +6,11 @@ use std::time::Duration;
 use argh::{EarlyExit, FromArgs};
 
 use crate::endpoint::{Endpoint, Transport};
-use crate::plan::{Variant, WORKLOADS};
+use crate::plan::{Variant, WORKLOADS, Workload};
 use crate::subject::Subject;
+
+/// Stands for all the workloads behind a slow link.
+const LINKS: &str = "link";
 
 /// Measure canhub beside a bare relay and other servers, and judge it against its targets.
 #[derive(FromArgs)]
@@ -15,7 +18,8 @@ use crate::subject::Subject;
     example = "{command_name} --only flood,fleet --subjects canhub,relay --transports quic --variants default",
     example = "{command_name} --hub-command 'can-hub --state-dir {{dir}} --listen tcp://{{tcp}} --listen quic://{{quic}}'",
     note = "Workloads: idle, fleet, flood, fan-out, crowd, crowd-200, quiet-flood, quiet-handshakes, rest, replay,
-  agent, hpfeeds, convert.
+  agent, hpfeeds, convert; link for all of link-unread[-metered], link-one-id[-metered], link-all[-metered],
+  link-64k-metered, link-every-metered and link-restart, which take three minutes for each vehicle.
 Subjects: canhub, relay, nats, mosquitto, mosquitto-nagle, python, other (--hub-command),
   deployed (--connect).
 Variants: default, busy-poll, unconfined, threads (values of --connection-threads).
@@ -24,7 +28,7 @@ Variants: default, busy-poll, unconfined, threads (values of --connection-thread
 Choose lighter workloads with --only for a hub that is in use."
 )]
 pub struct Options {
-    /// one short round, without the threads variant: under a minute
+    /// one short round, without the threads variant and the link workloads: under a minute
     #[argh(switch)]
     quick: bool,
     /// only these workloads, separated by commas
@@ -45,6 +49,9 @@ pub struct Options {
     /// how long a trial measures; rest and the crowds round it up to whole seconds (default: 0.5)
     #[argh(option, arg_name = "S", from_str_fn(seconds))]
     seconds: Option<Duration>,
+    /// a CAN log for the link workloads to replay, besides the simulated vehicle; repeatable
+    #[argh(option, arg_name = "FILE")]
+    pub log: Vec<PathBuf>,
     /// the binary to measure (default: the one built with the benchmark)
     #[argh(option, arg_name = "PATH", default = "env!(\"CARGO_BIN_EXE_canhub\").into()")]
     pub canhub: PathBuf,
@@ -73,6 +80,7 @@ impl Options {
         // Cargo has moved to the project's folder, and the script says where from.
         let origin = PathBuf::from(std::env::var_os("BENCH_INVOKED_IN").unwrap_or_default());
         (options.canhub, options.out) = (origin.join(&options.canhub), origin.join(&options.out));
+        options.log.iter_mut().for_each(|log| *log = origin.join(&log));
         Ok(options)
     }
 
@@ -86,6 +94,11 @@ impl Options {
 
     pub fn frames_to_convert(&self) -> usize {
         if self.quick { 200_000 } else { 1_000_000 }
+    }
+
+    pub fn has_chosen(&self, workload: &Workload) -> bool {
+        self.only.allows(workload.name, !workload.is_link())
+            || workload.is_link() && self.only.allows(LINKS, !self.quick)
     }
 
     pub fn wants(&self, variant: Variant) -> bool {
@@ -112,7 +125,8 @@ impl Choice {
 }
 
 fn workloads(text: &str) -> Result<Choice, String> {
-    Choice::parse(text, &WORKLOADS.each_ref().map(|workload| workload.name))
+    let names: Vec<&str> = WORKLOADS.iter().map(|workload| workload.name).chain([LINKS]).collect();
+    Choice::parse(text, &names)
 }
 
 fn subjects(text: &str) -> Result<Choice, String> {

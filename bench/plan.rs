@@ -1,8 +1,14 @@
 //! The workloads with their targets, and what a row measures.
 
+use std::path::Path;
+
+use crate::cellular::{Reader, Usage};
 use crate::endpoint::Transport;
 use crate::load::{Flood, Paced, Shape};
-use crate::sample::Metric::{self, CoreShare, CpuPerFrame, Lost, Memory, MemoryPerPeer, P50, P99, Rate};
+use crate::sample::Metric::{
+    self, CoreShare, CpuPerFrame, LinkPerFrame, LinkRate, Lost, Memory, MemoryPerPeer, P50, P99, Rate,
+    Recovery,
+};
 use crate::subject::Subject;
 
 const KIB: f64 = 1024.0;
@@ -15,6 +21,8 @@ pub enum Kind {
     Hpfeeds(Shape),
     /// The real agent and client. CPU and memory are the agent's or else the hub's.
     Replay { buses: usize, watches_agent: bool },
+    /// The real agent behind a slow link.
+    Link(Usage),
     /// No peer at all.
     Rest,
     /// No server at all: a log is decoded.
@@ -33,6 +41,8 @@ pub enum Goal {
     /// On every transport.
     AtMost(Metric, f64),
     AtMostOn(Transport, Metric, f64),
+    /// The simulated vehicle has too few frames to share a packet.
+    AtMostWithLog(Metric, f64),
     /// At most this many times its own in another workload.
     Workload(&'static str, Metric, f64),
     /// Its CPU per delivery on TLS is at most 1.3 times that on TCP.
@@ -54,6 +64,12 @@ pub struct Workload {
     pub goals: &'static [Goal],
 }
 
+impl Workload {
+    pub fn is_link(&self) -> bool {
+        matches!(self.kind, Kind::Link(_))
+    }
+}
+
 const fn paced(agents: usize, frames_per_second: u32) -> Shape {
     Shape { paced: Some(Paced { agents, frames_per_second }), flood: None, visits_per_second: 0 }
 }
@@ -66,7 +82,7 @@ const NO_LOSS: Goal = Goal::AtMost(Lost, 0.0);
 const PLAIN: Workload =
     Workload { name: "", description: "", kind: Kind::Rest, whole_seconds: false, variants: &[], goals: &[] };
 
-pub static WORKLOADS: [Workload; 13] = [
+pub static WORKLOADS: [Workload; 22] = [
     Workload {
         name: "idle",
         description: "1 agent at 1,000 frames/s, 1 client",
@@ -182,6 +198,67 @@ pub static WORKLOADS: [Workload; 13] = [
         goals: &[Goal::Python(20.0)],
         ..PLAIN
     },
+    Workload {
+        name: "link-unread",
+        description: "a vehicle on a cellular link, and nobody reads",
+        kind: Kind::Link(Usage::new(false, Reader::Nobody)),
+        goals: &[Goal::AtMost(LinkRate, 1000.0)],
+        ..PLAIN
+    },
+    Workload {
+        name: "link-unread-metered",
+        description: "the same with --metered, over two keep-alives",
+        kind: Kind::Link(Usage { seconds: 51, ..Usage::new(true, Reader::Nobody) }),
+        goals: &[Goal::AtMost(LinkRate, 15.0)],
+        ..PLAIN
+    },
+    Workload {
+        name: "link-one-id",
+        description: "a reader of one id",
+        kind: Kind::Link(Usage::new(false, Reader::OneId)),
+        ..PLAIN
+    },
+    Workload {
+        name: "link-one-id-metered",
+        description: "the same with --metered",
+        kind: Kind::Link(Usage::new(true, Reader::OneId)),
+        goals: &[NO_LOSS],
+        ..PLAIN
+    },
+    Workload {
+        name: "link-all",
+        description: "a reader of everything",
+        kind: Kind::Link(Usage::new(false, Reader::Everything)),
+        ..PLAIN
+    },
+    Workload {
+        name: "link-all-metered",
+        description: "the same with --metered",
+        kind: Kind::Link(Usage::new(true, Reader::Everything)),
+        goals: &[NO_LOSS, Goal::AtMostWithLog(LinkPerFrame, 7.0)],
+        ..PLAIN
+    },
+    Workload {
+        name: "link-64k-metered",
+        description: "the same at 64 kbit/s",
+        kind: Kind::Link(Usage { rate: 64_000, ..Usage::new(true, Reader::Everything) }),
+        goals: &[NO_LOSS],
+        ..PLAIN
+    },
+    Workload {
+        name: "link-every-metered",
+        description: "a reader of every id once a second, with --metered",
+        kind: Kind::Link(Usage::new(true, Reader::EverySecond)),
+        goals: &[NO_LOSS, Goal::AtMost(LinkRate, 1000.0)],
+        ..PLAIN
+    },
+    Workload {
+        name: "link-restart",
+        description: "the hub is killed and started again",
+        kind: Kind::Link(Usage::new(false, Reader::AcrossRestart)),
+        goals: &[Goal::AtMost(Recovery, 2.0)],
+        ..PLAIN
+    },
 ];
 
 /// How a subject is run.
@@ -228,6 +305,8 @@ pub struct Case {
     pub subject: Subject,
     pub transport: Transport,
     pub variant: Variant,
+    /// What the vehicle of a `link` workload replays, unless it is simulated.
+    pub log: Option<&'static Path>,
 }
 
 impl Case {
@@ -240,6 +319,7 @@ impl Case {
             busy_poll.then(|| "busy-poll".to_owned()),
             (!is_confined).then(|| "unconfined".to_owned()),
             connection_threads.map(|count| format!("threads={count}")),
+            self.log.and_then(Path::file_name).map(|name| name.display().to_string()),
         ];
         words.into_iter().flatten().collect::<Vec<_>>().join(" ")
     }

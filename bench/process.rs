@@ -56,6 +56,7 @@ pub fn python(source: &str) -> Command {
 /// Killed when dropped.
 pub struct Process {
     child: Child,
+    command: Command,
     log: PathBuf,
 }
 
@@ -67,9 +68,18 @@ impl Process {
         // A child inherits its CPUs, and so sizes its thread pools for them from its first instruction.
         let own = sched_getaffinity(THIS_THREAD)?;
         move_to(cpus)?;
-        let process = command.spawn().map(|child| Self { child, log: log.to_owned() });
+        let child = command.spawn();
         sched_setaffinity(THIS_THREAD, &own)?;
-        process.map_err(|error| format!("cannot start {}: {error}", command.get_program().display()).into())
+        let child =
+            child.map_err(|error| format!("cannot start {}: {error}", command.get_program().display()))?;
+        Ok(Self { child, command, log: log.to_owned() })
+    }
+
+    /// Kills it, and starts it again on `cpus`.
+    pub fn restart(mut self, cpus: &[usize]) -> Result<Self> {
+        let (command, log) = (std::mem::replace(&mut self.command, Command::new("")), self.log.clone());
+        drop(self);
+        Self::start(command, cpus, &log)
     }
 
     /// Fails with the process's last words if it has ended.

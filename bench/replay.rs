@@ -49,20 +49,25 @@ impl Replay {
         let mut client =
             Client::connect(Options::new().url(hub.to_string().parse()?).state_dir(folder.join("client")))?;
         let mut agent = Process::start(command, cpus.for_load(), &folder.join("agent.log"))?;
-        let deadline = Instant::now() + REGISTER_LIMIT;
-        let first: BusName = format!("{name}/can0").parse()?;
-        while !client.list()?.iter().any(|interface| interface.name == first) {
-            agent.check()?;
-            if Instant::now() > deadline {
-                return Err("the agent has not registered".into());
-            }
-            std::thread::sleep(REGISTER_POLL);
-        }
+        await_bus(&mut client, &format!("{name}/can0").parse()?, &mut agent)?;
         let open =
             |bus| Ok((client.open(format!("{name}/can{bus}").parse::<BusRef>()?, OpenOptions::new())?, None));
         let next_serials = (0..buses).map(open).collect::<Result<_>>()?;
         Ok(Self { receiver: Receiver { client, next_serials, frames_in_log }, agent })
     }
+}
+
+/// Waits until `agent` has registered `bus`.
+pub fn await_bus(client: &mut Client, bus: &BusName, agent: &mut Process) -> Result {
+    let deadline = Instant::now() + REGISTER_LIMIT;
+    while !client.list()?.iter().any(|interface| interface.name == *bus) {
+        agent.check()?;
+        if Instant::now() > deadline {
+            return Err("the agent has not registered".into());
+        }
+        std::thread::sleep(REGISTER_POLL);
+    }
+    Ok(())
 }
 
 /// A candump log of frames back to back, each starting with its serial number.

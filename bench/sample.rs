@@ -24,6 +24,9 @@ pub enum Metric {
     Lost,
     DisturbanceRate,
     LoadShare,
+    LinkRate,
+    LinkPerFrame,
+    Recovery,
 }
 
 #[derive(Default)]

@@ -10,10 +10,19 @@ use crate::subject::Subject;
 /// The rows that `options` ask for, with those that are compared next to each other.
 pub fn cases(options: &Options) -> Result<Vec<Case>> {
     let mut cases = Vec::new();
+    let logs: &'static [_] = options.log.clone().leak();
     for workload in &WORKLOADS {
         for variant in [Variant::DEFAULT].iter().chain(workload.variants).flat_map(|each| each.expand()) {
             for transport in Transport::ALL {
-                cases.extend(Subject::ALL.map(|subject| Case { workload, subject, transport, variant }));
+                for log in [None].into_iter().chain(logs.iter().map(|log| Some(log.as_path()))) {
+                    cases.extend(Subject::ALL.map(|subject| Case {
+                        workload,
+                        subject,
+                        transport,
+                        variant,
+                        log,
+                    }));
+                }
             }
         }
     }
@@ -24,8 +33,10 @@ pub fn cases(options: &Options) -> Result<Vec<Case>> {
 /// Whether the row is worth its time.
 fn is_useful(case: &Case, options: &Options) -> bool {
     use {Subject::*, Transport::*};
-    let Case { workload, subject, transport, variant } = *case;
+    let Case { workload, subject, transport, variant, log } = *case;
     let fits_workload = match workload.kind {
+        Kind::Link(_) => subject == Canhub && transport == Quic,
+        _ if log.is_some() => false,
         // A workload without goals is a yardstick for canhub.
         Kind::Synthetic(_) if workload.goals.is_empty() => subject == Canhub && transport != Tls,
         Kind::Synthetic(shape) if subject == MosquittoNagle => shape.paced.is_none(),
@@ -44,7 +55,7 @@ fn is_chosen(case: &Case, options: &Options) -> bool {
     let is_deployed = case.subject == Subject::Deployed;
     let is_usual =
         case.transport != Transport::Unix || is_deployed || matches!(case.workload.kind, Kind::Replay { .. });
-    options.only.allows(case.workload.name, true)
+    options.has_chosen(case.workload)
         && options.subjects.allows(case.subject.name(), is_deployed || options.connect.is_empty())
         && options.transports.allows(case.transport.name(), is_usual)
         && options.wants(case.variant)

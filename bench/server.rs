@@ -64,6 +64,12 @@ impl Server {
         await_calm(&process, deadline, case.variant.busy_poll || options.hub_flags.contains("--busy-poll"))?;
         Ok(Self { endpoint, protocol, process: Some(process) })
     }
+
+    /// Kills the subject and starts it again, without waiting until it listens.
+    pub fn restart(&mut self, cpus: &Cpus) -> Result {
+        self.process = self.process.take().map(|process| process.restart(cpus.for_subject())).transpose()?;
+        Ok(())
+    }
 }
 
 /// One for each transport, on ports that the system has just found free.

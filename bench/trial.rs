@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use crate::cellular::Vehicle;
 use crate::load::{Load, Shape, Tally, Target};
 use crate::net::identity::Identity;
 use crate::options::Options;
@@ -57,6 +58,10 @@ impl Bench {
             Kind::Synthetic(shape) | Kind::Hpfeeds(shape) => self.load(case, &server, shape, [warm_up, span]),
             Kind::Replay { buses, watches_agent } => {
                 self.replay(&server, (buses, watches_agent), folder.path(), [warm_up, span])
+            }
+            Kind::Link(usage) => {
+                Vehicle::start(&self.options.canhub, &self.cpus, &server, usage, case.log, folder.path())
+                    .and_then(|vehicle| vehicle.measure(usage, &mut server, &self.cpus))
             }
             Kind::Rest | Kind::Convert => rest(&server, [warm_up, span]),
         };

@@ -92,6 +92,9 @@ fn judge_row(goal: Goal, row: &Row, rows: &[Row]) -> Vec<Option<Verdict>> {
         Goal::Relay(metric, ratio) => vec![versus(relay, metric, Bound::within(metric, ratio))],
         Goal::QuicAim(metric) if transport == Quic => vec![versus(relay, metric, Bound::ahead(metric))],
         Goal::AtMost(metric, limit) => vec![Some(Verdict::absolute(row, metric, Bound::AtMost(limit)))],
+        Goal::AtMostWithLog(metric, limit) if row.case.log.is_some() => {
+            judge_row(Goal::AtMost(metric, limit), row, rows)
+        }
         Goal::AtMostOn(on, metric, limit) if transport == on => {
             judge_row(Goal::AtMost(metric, limit), row, rows)
         }

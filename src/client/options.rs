@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use super::{BusName, Endpoint, Error, Fingerprint, InterfaceId, NameError};
 use crate::can::Filter;
@@ -63,6 +64,7 @@ pub struct OpenOptions {
     pub(super) suppress_echo: bool,
     pub(super) error_frames: bool,
     pub(super) filters: Vec<Filter>,
+    pub(super) every: Duration,
 }
 
 impl OpenOptions {
@@ -104,6 +106,21 @@ impl OpenOptions {
     pub fn filters(mut self, filters: &[Filter]) -> Self {
         self.filters = filters.to_vec();
         self
+    }
+
+    /// Receives at most one frame of each id in this time, by the frames' timestamps. Zero receives all.
+    ///
+    /// The frames left out are not losses. Error frames and the channel's own echoes always come. If every reader of
+    /// an id allows it, the agent leaves them out, so that they do not cross its link.
+    #[must_use]
+    pub fn every(mut self, interval: Duration) -> Self {
+        self.every = interval;
+        self
+    }
+
+    /// Rounded down, so that the agent leaves out no frame that the channel would pass.
+    pub(super) fn every_millis(&self) -> u32 {
+        u32::try_from(self.every.as_millis()).unwrap_or(u32::MAX)
     }
 }
 

@@ -72,7 +72,7 @@ pub(super) fn agent(input: &[u8]) {
         interfaces: vec!["0".to_owned(), "1".to_owned()],
         max_frame_age: DEFAULT_MAX_FRAME_AGE,
         pace_rate: None,
-        batch_time: None,
+        batch_time: (input.len() % 2 == 1).then_some(DEFAULT_MAX_FRAME_AGE / 5),
         fingerprint: None,
     });
     let (mut buffer, has_lanes) = (ReadBuffer::default(), script.flag());

@@ -6,10 +6,12 @@ use crate::can::{Filter, Frame};
 use crate::net::trust::Fingerprint;
 use crate::net::{Arrival, Lane, Sink};
 use crate::wire::admin::{AclRevoke, AclSet, Configure, Forget, GrantEntry, Kick, PinAdd, PinEntry};
+use crate::wire::block::Receipt;
 use crate::wire::control::{
     Close, Ifconfig, IfconfigReply, InterfaceStatus, List, ListEntry, Open, OpenAck, Pace, Ping, Register,
     RegisterAck, Subscribe, capability,
 };
+use crate::wire::demand::{AgentPath, BusTraffic, Demand, DemandAck};
 use crate::wire::extension::{
     BridgeAdd, BridgeDelete, BridgeRule, ChannelState, Clock, LossReport, ReliableUplink, Welcome, Window,
 };
@@ -152,6 +154,7 @@ fn common_models() -> Vec<Vec<u8>> {
         encoded(ChannelState { state: ChannelState::BUS_DOWN, ..ChannelState::default() }),
         encoded(ReliableUplink { on: 1, ..ReliableUplink::default() }),
         encoded(loss),
+        encoded(AgentPath { max_frame_age_millis: 1.into(), ..AgentPath::default() }),
         encoded(LossReport { flags: LossReport::INJECTED | LossReport::RELIABLE, ..loss }),
     ];
     frames.iter().map(|frame| frame.bytes().to_vec()).chain(others).collect()
@@ -174,6 +177,8 @@ pub(super) fn models_for_hub() -> Vec<Vec<u8>> {
         encoded(List::default()),
         written(|out| Subscribe::encode_with(Channel(0), &[Filter::new(0x100, 0x700)], out)),
         encoded(Window { frames: 256.into(), ..Window::default() }),
+        encoded(DemandAck::default()),
+        written(|out| BusTraffic::encode_all(&[BusTraffic::default()], out)),
         encoded(AclSet { grant }),
         encoded(AclSet { grant: GrantEntry { can_read: 1, can_write: 1, ..grant } }),
         encoded(AclRevoke { grant }),
@@ -197,12 +202,15 @@ pub(super) fn models_from_hub() -> Vec<Vec<u8>> {
     let mut registered = RegisterAck { count: 2, ..RegisterAck::default() };
     registered.channels[1] = Channel(1);
     let entry = ListEntry { id: 1.into(), agent: Text::new("a"), interface: Text::new("0") };
-    let capabilities = capability::ALL.into();
+    let capabilities = (capability::ALL | capability::METERED).into();
     let own = vec![
         encoded(Welcome { capabilities, hub_time: 1.into(), max_frame_age_micros: 500_000.into() }),
         encoded(registered),
         written(|out| wire::encode_page([entry].into_iter(), out)),
         encoded(OpenAck::default()),
+        written(|out| Demand::default().encode(Channel(0), out)),
+        written(|out| Demand::everything().encode(Channel(0), out)),
+        encoded(Receipt { weight: 1024.into(), ..Receipt::default() }),
         encoded(OpenAck { channel: Channel(1), ..OpenAck::default() }),
         encoded(Ifconfig { interface: Text::new("0"), ..Ifconfig::default() }),
         encoded(LongIfconfig { interface: Text::new("0"), ..LongIfconfig::default() }),

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::trust::TrustError;
-use crate::wire::Oversized;
+use crate::wire::{Malformed, Oversized};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum LinkError {
@@ -35,6 +35,8 @@ pub(crate) enum LinkError {
     Lacks(&'static str),
     #[error(transparent)]
     Oversized(#[from] Oversized),
+    #[error("it sent a {0}")]
+    Malformed(#[from] Malformed),
     #[error(transparent)]
     Trust(#[from] TrustError),
     #[error(transparent)]

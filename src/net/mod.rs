@@ -1,6 +1,7 @@
 //! Connections of the four transports, for dialling and for listening, and who is at their other end.
 
 pub(crate) mod background;
+pub(crate) mod blocks;
 pub(crate) mod dial;
 mod endpoint;
 mod error;
@@ -66,6 +67,8 @@ pub(crate) enum Arrival {
     LaneFinished(Channel),
     /// This many of a channel's frames were sent in datagrams and will not arrive.
     Gap(Channel, u32),
+    /// Frames that a metered agent sent in a block. Only a hub gets these.
+    Block(blocks::Block),
 }
 
 /// Where connections put what they read.

@@ -85,6 +85,12 @@ impl Agent {
         }
     }
 
+    /// As with `--metered`. Call it before the first turn.
+    pub(super) fn set_metered(&mut self) {
+        self.settings.batch_time = Some(Duration::from_millis(100));
+        self.core = Core::new(self.settings.clone());
+    }
+
     /// Another node sends a frame.
     pub(super) fn hear(&mut self, index: usize, now: Instant, ledger: &mut Ledger) {
         let bus = &mut self.buses[index];

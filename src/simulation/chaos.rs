@@ -36,6 +36,7 @@ pub(super) fn play(seed: u64) -> Ledger {
     let mut random = Rng::with_seed(seed);
     let paths: Vec<Path> = (0..AGENTS + CLIENTS).map(|_| any_path(&mut random)).collect();
     let mut world = World::new(random.fork(), &paths[..AGENTS], &paths[AGENTS..]);
+    world.agents.iter_mut().take(seed as usize % 3).for_each(|agent| agent.set_metered());
     let mut chaos = Chaos {
         fault_period: random.choice([60, 200, 600]).unwrap(),
         is_crowded: seed % 4 == 3,

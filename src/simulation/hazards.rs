@@ -14,11 +14,11 @@ use crate::hub::policy::{Access, Change};
 use crate::net::Transport;
 use crate::wire::admin::AclSet;
 
-const SECOND: Duration = Duration::from_secs(1);
-const BUS: BusId = BusId(0);
-const FAR_BUS: BusId = BusId(2);
-const LOSSY: Purpose = Purpose { is_reliable: false, hides_echo: false, filter: None };
-const RELIABLE: Purpose = Purpose { is_reliable: true, ..LOSSY };
+pub(super) const SECOND: Duration = Duration::from_secs(1);
+pub(super) const BUS: BusId = BusId(0);
+pub(super) const FAR_BUS: BusId = BusId(2);
+pub(super) const LOSSY: Purpose = Purpose { is_reliable: false, hides_echo: false, filter: None };
+pub(super) const RELIABLE: Purpose = Purpose { is_reliable: true, ..LOSSY };
 const HOUR_MICROS: i64 = 3_600_000_000;
 
 /// Two agents and two clients, whose wall clocks are years apart from each other and from the hub's.
@@ -27,7 +27,7 @@ fn world(transport: Transport) -> World {
     World::new(Rng::with_seed(1), &paths, &paths)
 }
 
-fn open(world: &mut World, client: usize, purpose: Purpose) -> ChannelId {
+pub(super) fn open(world: &mut World, client: usize, purpose: Purpose) -> ChannelId {
     let channel = world.clients[client].open(BUS, purpose, &mut world.ledger).unwrap();
     let deadline = world.network.now + 5 * SECOND;
     while world.clients[client].core.status(channel).unwrap().reach != Some(Ok(())) {
@@ -37,7 +37,7 @@ fn open(world: &mut World, client: usize, purpose: Purpose) -> ChannelId {
     channel
 }
 
-fn send(world: &mut World, client: usize, channel: ChannelId, count: usize) -> usize {
+pub(super) fn send(world: &mut World, client: usize, channel: ChannelId, count: usize) -> usize {
     world.clients[client].send(channel, count, world.network.now, &mut world.ledger)
 }
 

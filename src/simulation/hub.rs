@@ -1,6 +1,6 @@
 //! The hub's core, with a slow disk, driven as the router drives it.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::MAX_AGE;
@@ -10,6 +10,7 @@ use super::network::{Network, assert_rests};
 use crate::can::Timestamp;
 use crate::hub::core::{Action, Core, Settings};
 use crate::hub::policy::{Change, Policy};
+use crate::net::blocks::Expander;
 use crate::net::server::{PeerId, PeerInfo};
 use crate::net::{Arrival, Inbound, Lane, Sink, Transport};
 use crate::wire::control::{NamedHello, Role};
@@ -29,6 +30,7 @@ pub(super) struct Hub {
     disk: VecDeque<(Instant, Change)>,
     frames_sent: u64,
     inbound: Inbound,
+    expanders: BTreeMap<PeerId, Expander>,
 }
 
 impl Hub {
@@ -43,6 +45,7 @@ impl Hub {
             disk: VecDeque::new(),
             frames_sent: 0,
             inbound: Inbound::default(),
+            expanders: BTreeMap::new(),
         }
     }
 
@@ -88,7 +91,9 @@ impl Hub {
     fn read(&mut self, id: PeerId, network: &mut Network, ledger: &mut Ledger) {
         let link = network.links.get_mut(&id).unwrap();
         let is_open = link.read(Side::Hub, network.now, &mut self.inbound);
+        self.expanders.entry(id).or_default().expand(&mut self.inbound).unwrap();
         for arrival in self.inbound.arrivals.drain(..) {
+            ledger.count("block decoded", matches!(arrival, Arrival::Block(_)).into());
             self.core.handle_arrival(id, arrival, &self.inbound.buffer);
         }
         if std::mem::take(&mut link.end(Side::Hub).is_blocked) {

@@ -72,6 +72,8 @@ pub(super) struct End {
     datagrams: Pipe,
     /// Nothing reaches this end before then.
     pub stalled_until: Option<Instant>,
+    /// The same for the control stream alone, which the other lanes then overtake.
+    pub main_stalled_until: Option<Instant>,
     /// When this end learns that the other has gone.
     pub hears_close_at: Option<Instant>,
     pub paused: Vec<Channel>,
@@ -81,6 +83,8 @@ pub(super) struct End {
 
 pub(super) struct SimLink {
     pub info: PeerInfo,
+    /// Of messages, both ways.
+    pub bytes_carried: usize,
     path: Path,
     ends: [End; 2],
     streams: Vec<SimStream>,
@@ -89,7 +93,7 @@ pub(super) struct SimLink {
 
 impl SimLink {
     pub(super) fn new(info: PeerInfo, path: Path, random: Rng) -> Self {
-        Self { info, path, ends: Default::default(), streams: Vec::new(), random }
+        Self { info, bytes_carried: 0, path, ends: Default::default(), streams: Vec::new(), random }
     }
 
     pub(super) fn end(&mut self, side: Side) -> &mut End {
@@ -121,7 +125,8 @@ impl SimLink {
             return is_open;
         }
         for (lane, pipe) in [(Lane::Main, &mut end.main), (Lane::Datagrams, &mut end.datagrams)] {
-            while let Some(piece) = pipe.pop(now) {
+            let is_stalled = lane == Lane::Main && end.main_stalled_until.is_some_and(|until| now < until);
+            while !is_stalled && let Some(piece) = pipe.pop(now) {
                 pass_on(piece, lane, inbound);
             }
         }
@@ -241,6 +246,7 @@ impl Sink for Writer<'_> {
             length
         });
         self.link.end(self.side).is_blocked |= length < offer.len();
+        self.link.bytes_carried += length;
         self.taken.extend(&offer[..length]);
         length
     }

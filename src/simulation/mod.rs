@@ -1,6 +1,6 @@
 //! The real hub, agent and client cores on a virtual clock, joined by links in memory.
 //!
-//! `chaos` tells a random story for each seed, `hazards` a few chosen ones, and `ledger` checks them all.
+//! `chaos` tells a random story for each seed, `hazards` and `metered` a few chosen ones, and `ledger` checks them all.
 //! `CANHUB_SEED` is the first seed and `CANHUB_SEEDS` how many to play:
 //!
 //! ```text
@@ -14,6 +14,7 @@ mod hazards;
 mod hub;
 mod ledger;
 mod link;
+mod metered;
 mod network;
 mod world;
 
@@ -27,7 +28,8 @@ const DEFAULT_SEEDS: u64 = 24;
 const REGRESSIONS: [u64; 3] = [452, 1132, 1494];
 
 /// A run in which one of these never happens proves too little.
-const MUST_HAPPEN: [&str; 22] = [
+const MUST_HAPPEN: [&str; 23] = [
+    "block decoded",
     "bus busy",
     "bus-off",
     "bus_overrun",

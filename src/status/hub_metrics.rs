@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use super::metrics::{Histogram, Metrics};
 use crate::can::interface::{ControllerState, InterfaceInfo};
 use crate::hub::Inspection;
-use crate::hub::core::{BridgeView, BusView, Counters, Snapshot};
+use crate::hub::core::{BridgeView, BusView, Counters, PeerView, Snapshot};
 use crate::hub::transit::{BOUNDS_MICROS, TransitTimes};
 use crate::net::Transport;
 use crate::net::server::ServerCounters;
@@ -25,6 +25,7 @@ pub(super) fn gather(Inspection { snapshot, transit, loops }: &Inspection) -> Me
         "For each batch, the time from its first read to its last write.",
         in_seconds(transit),
     );
+    snapshot.agents.iter().for_each(|agent| link(&mut metrics, agent));
     snapshot.buses.iter().for_each(|bus| interface(&mut metrics, bus));
     snapshot.bridges.iter().for_each(|view| bridge(&mut metrics, view));
     metrics
@@ -50,6 +51,11 @@ fn totals(metrics: &mut Metrics, core: &Counters, loops: &ServerCounters) {
         ("handshakes_failed", "TLS and QUIC handshakes that did not finish.", handshakes),
         ("accepts_failed", "Failures to accept a connection.", accepts),
         ("quic_retries", "QUIC newcomers that were asked to prove their address.", retries),
+        (
+            "quic_resets",
+            "Stateless resets, sent for packets of unknown connections.",
+            loops.quic_resets.load(Ordering::Relaxed),
+        ),
         ("quic_packets_unsent", "QUIC packets that the kernel would not take.", unsent),
     ] {
         metrics.counter(name, help).add(&[], total);
@@ -150,6 +156,20 @@ fn health(metrics: &mut Metrics, labels: [(&'static str, &str); 2], info: &Inter
             .gauge("interface_state", "1 for the state that the controller is in.")
             .add(&[labels[0], labels[1], ("state", state.name())], (settings.state == Some(state)).into());
     }
+}
+
+fn link(metrics: &mut Metrics, agent: &PeerView) {
+    // An agent has no name until it has registered.
+    let Some(usage) = agent.usage.filter(|_| !agent.name.is_empty()) else { return };
+    for (direction, bytes) in [("in", usage.bytes_in), ("out", usage.bytes_out)] {
+        let labels = [("agent", agent.name.as_str()), ("direction", direction)];
+        metrics
+            .counter("agent_link_bytes", "Bytes of an agent's connection, with all headers.")
+            .add(&labels, bytes);
+    }
+    metrics
+        .gauge("agent_round_trip_seconds", "The recent mean round trip to an agent.")
+        .add_seconds(&[("agent", agent.name.as_str())], usage.round_trip);
 }
 
 fn bridge(metrics: &mut Metrics, bridge: &BridgeView) {

@@ -1,6 +1,7 @@
 //! Numbers that were counted elsewhere, in Prometheus's text format.
 
 use std::fmt;
+use std::time::Duration;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
@@ -22,6 +23,8 @@ pub(super) struct Family {
     help: String,
     kind: MetricType,
     samples: Vec<(Labels, u64)>,
+    /// Whether the samples are microseconds, to be shown as seconds.
+    is_time: bool,
     histogram: Option<Histogram>,
 }
 
@@ -63,6 +66,7 @@ impl Metrics {
                 help: help.into(),
                 kind,
                 samples: vec![],
+                is_time: false,
                 histogram: None,
             });
             self.0.len() - 1
@@ -83,6 +87,12 @@ impl Metrics {
 }
 
 impl Family {
+    /// For a gauge.
+    pub(super) fn add_seconds(&mut self, labels: &[(&'static str, &str)], time: Duration) {
+        self.is_time = true;
+        self.add(labels, time.as_micros() as u64);
+    }
+
     pub(super) fn add(&mut self, labels: &[(&'static str, &str)], value: u64) {
         self.samples.push((labels.iter().map(|&(key, text)| (key, text.to_owned())).collect(), value));
     }
@@ -100,6 +110,7 @@ impl Collector for Metrics {
                 let mut sample = out.encode_family(labels)?;
                 match family.kind {
                     MetricType::Counter => sample.encode_counter::<NoLabelSet, _, u64>(value, None)?,
+                    _ if family.is_time => sample.encode_gauge(&(*value as f64 / 1e6))?,
                     _ => sample.encode_gauge(value)?,
                 }
             }

@@ -52,6 +52,9 @@ fn peer(peer: &PeerView) -> Value {
         "buses": peer.buses.iter().map(|bus| bus.0).collect::<Value>(),
         "forwarded": peer.frames.forwarded,
         "dropped": peer.frames.dropped,
+        "bytes_in": peer.usage.map(|usage| usage.bytes_in),
+        "bytes_out": peer.usage.map(|usage| usage.bytes_out),
+        "round_trip_micros": peer.usage.map(|usage| usage.round_trip.as_micros() as u64),
     })
 }
 

@@ -47,8 +47,16 @@ pub(crate) mod capability {
     pub(crate) const DEMAND: u32 = 1 << 28;
     /// Ours: an agent would send the blocks of `wire::block`, and a hub reads them.
     pub(crate) const METERED: u32 = 1 << 29;
-    pub(crate) const ALL: u32 =
-        TRANSACTIONS | ISOTP_STEPS | ISOTP_SOCKETS | RELIABLE | PACKED | EXTENDED | HEALTH | LOOKUP | FETCH;
+    pub(crate) const ALL: u32 = TRANSACTIONS
+        | ISOTP_STEPS
+        | ISOTP_SOCKETS
+        | RELIABLE
+        | PACKED
+        | EXTENDED
+        | HEALTH
+        | LOOKUP
+        | FETCH
+        | DEMAND;
 }
 
 message!(

@@ -8,13 +8,26 @@ use crate::can::Filter;
 
 message!(
     /// OPEN with the bus's name in place of its number; `count` filters follow. OPEN_ACK answers it.
-    OpenNamed = 0x70, 156, { flags: u8, count: u8, reserved: [u8; 6], agent: Text<128>, interface: Text<16> }
+    ///
+    /// Unless `every_millis` is 0, the channel needs only one frame of each id in that time.
+    OpenNamed = 0x70, 156, { flags: u8, count: u8, reserved: [u8; 2], every_millis: U32, agent: Text<128>, interface: Text<16> }
 );
 
 impl OpenNamed {
-    pub(crate) fn encode_with(bus: &BusName, flags: u8, filters: &[Filter], out: &mut Vec<u8>) {
+    pub(crate) fn encode_with(
+        bus: &BusName,
+        flags: u8,
+        filters: &[Filter],
+        every_millis: u32,
+        out: &mut Vec<u8>,
+    ) {
+        let every_millis = every_millis.into();
         let (agent, interface) = (Text::new(bus.agent()), Text::new(bus.interface()));
-        encode_with_filters(|count| Self { flags, count, reserved: [0; 6], agent, interface }, filters, out);
+        encode_with_filters(
+            |count| Self { flags, count, reserved: [0; 2], every_millis, agent, interface },
+            filters,
+            out,
+        );
     }
 
     pub(crate) fn decode_with(message: &[u8]) -> Result<(Self, Vec<Filter>), Malformed> {
@@ -69,7 +82,8 @@ mod tests {
         ListFrom { first: 0x0102_0304.into(), pages: 64, reserved: [0; 3] }.encode(&mut out);
         assert_eq!(out, [0x72, 0, 8, 0, 4, 3, 2, 1, 64, 0, 0, 0]);
         out.clear();
-        OpenNamed::encode_with(&"a/i".parse().unwrap(), 6, &[Filter::new(1, 2)], &mut out);
+        OpenNamed::encode_with(&"a/i".parse().unwrap(), 6, &[Filter::new(1, 2)], 258, &mut out);
+        assert_eq!(out[8..12], [2, 1, 0, 0]);
         assert_eq!((&out[..6], out[12], out[140]), (&[0x70, 0, 160, 0, 6, 1][..], b'a', b'i'));
         assert_eq!(out[156..], [1, 0, 0, 0, 2, 0, 0, 0]);
     }

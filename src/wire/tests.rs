@@ -60,7 +60,7 @@ fn both_hello_lengths_are_read() {
         (named.hello.role, named.hello.capabilities.get(), revision),
         (Role::Client.into(), 1, Revision::A)
     );
-    let fields: &[(usize, &[u8])] = &[(5, &[1]), (8, &[7, 0, 0, 0xCF]), (12, b"me")];
+    let fields: &[(usize, &[u8])] = &[(5, &[1]), (8, &[7, 0, 0, 0xDF]), (12, b"me")];
     check(NamedHello::ours(Role::Agent, "me"), 0x01, 76, fields);
     assert_eq!(NamedHello::decode_either(&literal(1, 76, fields)).unwrap().1, Revision::B);
     assert!(NamedHello::decode_either(&short[..11]).is_err());

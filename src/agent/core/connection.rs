@@ -58,8 +58,9 @@ impl Connection {
     /// Queues HELLO and REGISTER.
     pub(super) fn new(settings: &Settings, buses: impl Iterator<Item = BusStatus>, now: Instant) -> Self {
         let mut hello = NamedHello::ours(Role::Agent, "");
-        hello.hello.capabilities |=
-            capability::DEMAND | settings.batch_time.map_or(0, |_| capability::METERED);
+        if settings.batch_time.is_some() {
+            hello.hello.capabilities |= capability::METERED;
+        }
         let mut contact = Contact::opening_with(&hello, now);
         let mut request = Register { agent: Text::new(&settings.name), ..Register::default() };
         for (field, name) in request.interfaces.iter_mut().zip(&settings.interfaces) {

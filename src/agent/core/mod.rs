@@ -218,6 +218,7 @@ impl Core {
                     self.uplink.set_reliable(bus, matches!(arrival, Arrival::LaneOpened(_)), connection, now);
                 }
             }
+            Arrival::Block(_) => {}
             Arrival::Gap(channel, frames) => match connection.bus_on(channel) {
                 Some(bus) => self.downlinks[bus.0].handle_gap(frames.into(), connection),
                 None => self.invalid_injections += u64::from(frames),

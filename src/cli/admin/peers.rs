@@ -98,10 +98,31 @@ impl Agents {
 }
 
 fn print_agents(shell: &Shell, agents: Vec<Agent>) -> Outcome {
-    let rows = agents.into_iter().map(|agent| {
-        [agent.id.to_string().into(), agent.name.into(), agent.interfaces.into(), optional(agent.fingerprint)]
+    let rows = agents.into_iter().map(|Agent { id, name, interfaces, fingerprint, link }| {
+        let [bytes_in, bytes_out] =
+            [link.map(|link| link.bytes_in), link.map(|link| link.bytes_out)].map(Into::into);
+        let round_trip = link.map(|link| link.round_trip.as_micros() as u64).into();
+        [
+            id.to_string().into(),
+            name.into(),
+            interfaces.into(),
+            optional(fingerprint),
+            bytes_in,
+            bytes_out,
+            round_trip,
+        ]
     });
-    shell.print(["peer-id", "name", "interfaces", "fingerprint"], rows)
+    // Scripts read the table's columns, so only JSON has more.
+    if shell.json {
+        return shell.print(
+            ["peer-id", "name", "interfaces", "fingerprint", "bytes-in", "bytes-out", "round-trip-us"],
+            rows,
+        );
+    }
+    shell.print(
+        ["peer-id", "name", "interfaces", "fingerprint"],
+        rows.map(|[id, name, count, key, ..]| [id, name, count, key]),
+    )
 }
 
 fn show_agent(shell: &mut Shell, name: &str) -> Outcome {

@@ -28,7 +28,7 @@ pub use access::{BusPattern, Grant, Grantee, Level, ParseLevelError, Pin};
 pub use bridges::Bridge;
 pub use error::Error;
 pub use interfaces::Interface;
-pub use peers::{Agent, ClientChannel, ParsePeerIdError, Peer, PeerId, Role};
+pub use peers::{Agent, ClientChannel, LinkUsage, ParsePeerIdError, Peer, PeerId, Role};
 pub use status::{Losses, Status};
 pub use transactions::{Transaction, TransactionTotals};
 

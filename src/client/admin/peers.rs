@@ -1,5 +1,6 @@
 //! Who is connected, and disconnecting them.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
@@ -8,6 +9,7 @@ use super::{Admin, Error, Transport};
 use crate::client::{Fingerprint, InterfaceId};
 use crate::wire::admin::{self, AgentEntry, ClientEntry, PeerEntry};
 use crate::wire::control;
+use crate::wire::demand::{LinkEntry, Links};
 use crate::wire::{Channel, Text, check_agent_name};
 
 /// The hub's number for a connection, written as `0x0000002A`.
@@ -98,6 +100,20 @@ pub struct Agent {
     pub interfaces: u32,
     /// Its key, on TLS and QUIC.
     pub fingerprint: Option<Fingerprint>,
+    /// `None` on the unix socket, and with a hub that does not measure it.
+    pub link: Option<LinkUsage>,
+}
+
+/// What an agent's present connection has cost, with resent packets and the headers of IP and of UDP or TCP.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LinkUsage {
+    /// From the agent to the hub.
+    pub bytes_in: u64,
+    /// From the hub to the agent.
+    pub bytes_out: u64,
+    /// The recent mean.
+    pub round_trip: Duration,
 }
 
 /// A client's open channel. A client with none has one row, in which the channel and the bus are empty.
@@ -170,13 +186,30 @@ impl Admin {
             reserved: [0; 2],
             agent,
         })?;
+        let links = self.links(agent)?;
         let agent = |row: AgentEntry| Agent {
+            link: links.get(&row.id.get()).copied(),
             id: PeerId(row.id.get()),
             name: row.agent.to_string(),
             interfaces: row.interfaces.into(),
             fingerprint: key(&row.fingerprint),
         };
         Ok(rows.into_iter().map(agent).collect())
+    }
+
+    /// By the agents' ids.
+    fn links(&mut self, agent: Text<128>) -> Result<HashMap<u32, LinkUsage>, Error> {
+        if !self.connection.has(control::capability::DEMAND) {
+            return Ok(HashMap::new());
+        }
+        let rows: Vec<LinkEntry> =
+            self.connection.table(|offset| Links { offset: offset.into(), reserved: [0; 2], agent })?;
+        let usage = |row: &LinkEntry| LinkUsage {
+            bytes_in: row.bytes_in.get(),
+            bytes_out: row.bytes_out.get(),
+            round_trip: Duration::from_micros(row.round_trip_micros.get().into()),
+        };
+        Ok(rows.iter().filter(|row| row.bytes_in.get() > 0).map(|row| (row.id.get(), usage(row))).collect())
     }
 
     /// Disconnects an agent. It will connect again, unless its pin forbids that.

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Core;
+use crate::can::thin::Thinner;
 use crate::can::{Filter, Frame, Kind};
 use crate::client::{BusRef, ChannelId, Direction, Error, Event, Loss, LossReason, OpenOptions};
 use crate::wire::Channel;
@@ -52,6 +53,7 @@ pub(super) struct Slot {
     /// For a hub that does not mark own echoes: what has been sent lately.
     pub sent: VecDeque<Frame>,
     pub awaited: VecDeque<Frame>,
+    pub thinner: Thinner,
 }
 
 impl Slot {
@@ -70,7 +72,14 @@ impl Slot {
             lost_outgoing: 0,
             last_outgoing_loss: None,
         };
-        Self { options, phase: Phase::New, status, sent: VecDeque::new(), awaited: VecDeque::new() }
+        Self {
+            options,
+            phase: Phase::New,
+            status,
+            sent: VecDeque::new(),
+            awaited: VecDeque::new(),
+            thinner: Thinner::default(),
+        }
     }
 
     pub(super) fn open_flags(&self) -> u8 {

@@ -11,7 +11,8 @@ use crate::can::{Filter, Timestamp};
 use crate::client::{ChannelId, Direction, Error, Event, Loss, LossReason, Received};
 use crate::net::dial::DisconnectReason;
 use crate::net::{Arrival, Lane};
-use crate::wire::control::{InterfaceStatus, ListEntry, OpenAck, OpenStatus, Pace, Subscribe};
+use crate::wire::control::{InterfaceStatus, ListEntry, OpenAck, OpenStatus, Pace, Ping, capability};
+use crate::wire::demand::AgentPath;
 use crate::wire::extension::{Availability, ChannelState, LossReport, Welcome};
 use crate::wire::lookup::Retry;
 use crate::wire::settings::{ConfigureReply, ShowReply};
@@ -45,7 +46,7 @@ impl Core {
                     self.break_reliable(id, "the hub has ended its stream".to_owned());
                 }
             }
-            Arrival::LaneOpened(_) => {}
+            Arrival::Block(_) | Arrival::LaneOpened(_) => {}
         }
         self.make_room();
         Ok(())
@@ -80,7 +81,10 @@ impl Core {
             strike(&mut slot.awaited, &frame);
         }
         let time = Timestamp::from_micros(view.timestamp());
-        if !self.exchanges.handle_frame(channel, &frame, time, own, now) && slot.wants(&frame) {
+        if !self.exchanges.handle_frame(channel, &frame, time, own, now)
+            && slot.wants(&frame)
+            && (own || slot.thinner.passes(frame.word(), time, slot.options.every))
+        {
             let received =
                 Received { channel, frame, time, echo: route.is_echo(), own, bridged: route.is_bridged() };
             self.inbox.push(Event::Frame(received), slot.options.reliable);
@@ -126,6 +130,15 @@ impl Core {
                 {
                     self.exchanges.handle_message(message, (id, slot), self.fingerprint)?;
                 }
+            }
+            AgentPath::KIND => {
+                let path = AgentPath::decode(message)?;
+                if let Some(slot) = connection.open.get(path.channel).and_then(|id| self.slots.get(id)) {
+                    self.path_warning.check(slot, path, &connection.contact);
+                }
+            }
+            Ping::KIND if Ping::is_reply(message) && connection.filters.are_unconfirmed() => {
+                connection.filters.confirm()
             }
             Retry::KIND => {
                 lookup::handle_retry(&Retry::decode(message)?, &mut self.slots);
@@ -193,11 +206,14 @@ impl Core {
         (status.was_opened, status.is_writable, status.carries_fd, status.rate) = (true, true, true, 0);
         (status.is_listen_only, status.echoes_early) = (false, false);
         status.is_leased = false;
-        if slot.options.filters != filters {
-            Subscribe::encode_with(channel, &slot.options.filters, outbox.control());
-        }
         if slot.options.reliable {
             outbox.open_lane(channel);
+        }
+        if slot.options.filters != filters {
+            connection.filters.change(channel, filters, &slot.options.filters, &mut connection.contact);
+        }
+        if !connection.contact.has(capability::DEMAND) {
+            self.path_warning.check(slot, AgentPath::default(), &connection.contact);
         }
         // Our own hub says next how the channel is.
         if !connection.contact.is_extended() {

@@ -59,6 +59,7 @@ impl Lookup {
                     name,
                     slot.open_flags(),
                     &slot.options.filters,
+                    slot.options.every_millis(),
                     contact.outbox.control(),
                 );
                 self.await_answer(id, slot, slot.options.filters.clone());

@@ -2,10 +2,12 @@
 
 mod channel;
 mod exchanges;
+mod filters;
 mod from_hub;
 mod inbox;
 mod listing;
 mod lookup;
+mod path;
 mod settings;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -14,9 +16,11 @@ use std::time::{Duration, Instant};
 use self::channel::{ChannelStatus, Phase, Slot};
 use self::exchanges::Exchanges;
 pub(crate) use self::exchanges::{OpenTransaction, Socket, SocketEvent, SocketId};
+use self::filters::FilterChanges;
 use self::inbox::Inbox;
 use self::listing::Wanted;
 use self::lookup::Lookup;
+use self::path::PathWarning;
 use self::settings::SettingsRequests;
 pub(super) use self::settings::{SettingsReply, SettingsTicket};
 use super::{
@@ -27,7 +31,7 @@ use crate::can::{Filter, Frame, Kind, Timestamp};
 use crate::net::Sink;
 use crate::net::dial::{Contact, DisconnectReason};
 use crate::net::outbox::{Fate, Flow, Scratch};
-use crate::wire::control::{Close, Role, Subscribe};
+use crate::wire::control::{Close, Role};
 use crate::wire::{
     Channel, ChannelMap, FrameBuffer, MAX_CHANNELS, MAX_FILTERS, MAX_RELIABLE_CHANNELS, Message, frame_flag,
 };
@@ -47,6 +51,7 @@ struct Connection {
     /// Closed channels whose last frames must go before their CLOSE, with whether they are reliable.
     closing: Vec<(Channel, bool)>,
     ask_due: Instant,
+    filters: FilterChanges,
 }
 
 pub(crate) struct Core {
@@ -66,6 +71,7 @@ pub(crate) struct Core {
     settings: SettingsRequests,
     exchanges: Exchanges,
     inbox: Inbox,
+    path_warning: PathWarning,
     scratch: Scratch,
 }
 
@@ -86,6 +92,7 @@ impl Core {
             settings: SettingsRequests::default(),
             exchanges: Exchanges::default(),
             inbox: Inbox::default(),
+            path_warning: PathWarning::default(),
             scratch: Scratch::default(),
         }
     }
@@ -125,9 +132,9 @@ impl Core {
         if filters.len() > MAX_FILTERS {
             return Err(Error::TooManyFilters);
         }
-        slot.options.filters = filters.to_vec();
+        let old = std::mem::replace(&mut slot.options.filters, filters.to_vec());
         if let (Phase::Open(channel), Some(connection)) = (slot.phase, &mut self.connection) {
-            Subscribe::encode_with(channel, filters, connection.contact.outbox.control());
+            connection.filters.change(channel, &old, filters, &mut connection.contact);
         }
         Ok(())
     }
@@ -278,6 +285,7 @@ impl Core {
             open: ChannelMap::default(),
             closing: Vec::new(),
             ask_due: now + ASK_PERIOD,
+            filters: FilterChanges::default(),
         });
         self.seek();
     }
@@ -346,6 +354,7 @@ impl Core {
     pub(crate) fn flush(&mut self, sink: &mut dyn Sink, now: Instant) {
         let Some(connection) = &mut self.connection else { return };
         let (outbox, mut lost) = (&mut connection.contact.outbox, Vec::new());
+        outbox.hold_frames(connection.filters.are_unconfirmed() && sink.has_lanes());
         self.exchanges.flush(&self.slots, sink, outbox.control());
         loop {
             outbox.flush(sink, &mut self.scratch, now, |flow, fate, frames| {

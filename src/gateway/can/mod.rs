@@ -4,7 +4,7 @@ mod signals;
 mod topics;
 
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use topics::Topics;
 
@@ -29,6 +29,8 @@ pub(super) struct Config {
     writable: bool,
     #[serde(default)]
     reliable: bool,
+    #[serde(default)]
+    every_ms: u32,
 }
 
 #[derive(serde::Deserialize)]
@@ -55,8 +57,9 @@ impl Config {
 
     pub(super) fn start(&self, setup: &Setup) -> Result<CanEdge, KeyError> {
         let name = self.bus()?;
+        let every = Duration::from_millis(self.every_ms.into());
         // Writing is not demanded, so that a client with only the right to read still reads.
-        let options = OpenOptions::new().reliable(self.reliable).error_frames(true);
+        let options = OpenOptions::new().reliable(self.reliable).error_frames(true).every(every);
         Ok(CanEdge {
             topics: Topics::new(setup.bus.port(), &name, self.decoder(setup.folder)?, self.writable),
             bus: setup.remote_bus(&format!("gateway can {name}"), name, options)?,

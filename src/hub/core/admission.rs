@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::context::{Context, Event};
-use super::peer::{Agent, Client, Peer, RoleState, WallClock};
+use super::peer::{Agent, Client, Link, Peer, RoleState, WallClock};
 use crate::hub::policy::Change;
 use crate::net::Transport;
 use crate::net::server::{PeerId, PeerInfo};
@@ -126,7 +126,7 @@ impl Admission {
             Role::Agent => RoleState::Agent(Agent {
                 buses: Vec::new(),
                 wall_clock: WallClock::default(),
-                heard_at: cx.clock.now(),
+                link: Link::new(peer.can(capability::METERED), cx.clock.now()),
             }),
             Role::Client => RoleState::Client(Client::new(peer, cx.settings.max_frame_age)),
             Role::Admin => RoleState::Admin,
@@ -139,7 +139,7 @@ impl Admission {
         }
         if peer.is_extended() {
             peer.outbox.send(&Welcome {
-                capabilities: capability::ALL.into(),
+                capabilities: (capability::ALL | capability::METERED).into(),
                 hub_time: cx.clock.hub_time().into(),
                 max_frame_age_micros: (cx.settings.max_frame_age.as_micros() as u64).into(),
             });

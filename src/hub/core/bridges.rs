@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::bus::{Buses, Injection, Token, Writer};
+use super::bus::{Bus, Buses, Injection, Token, Writer};
 use super::context::{BridgeId, Context, Event};
 use super::invariant::Required;
 use crate::can::Filter;
 use crate::hub::policy::{BridgeEnds, Change, unpinned_source};
 use crate::net::server::PeerId;
+use crate::wire::demand::{Demand, Interest};
 use crate::wire::{self, FrameView, InterfaceId};
 
 pub(super) struct Bridge {
@@ -45,8 +46,17 @@ impl Bridges {
 
     pub(super) fn handle_event(&mut self, event: &Event, buses: &mut Buses, cx: &mut Context) {
         match event {
-            Event::RulesChanged(Change::AddBridge(ends, filters)) => self.add(ends, filters, buses, cx),
-            Event::RulesChanged(Change::DeleteBridge(ends)) => self.remove(ends, buses, cx),
+            Event::RulesChanged(Change::AddBridge(ends, filters)) => {
+                self.add(ends, filters, buses, cx);
+                self.state_demands(ends, buses, cx);
+            }
+            Event::RulesChanged(Change::DeleteBridge(ends)) => {
+                self.remove(ends, buses, cx);
+                self.state_demands(ends, buses, cx);
+            }
+            Event::BusAttached(id) => {
+                buses.get_mut(*id).into_iter().for_each(|bus| self.state_demand(bus, cx))
+            }
             Event::BridgeLost(id, frames) => {
                 if let Some(bridge) = self.by_id.get_mut(id) {
                     bridge.dropped = bridge.dropped.saturating_add(*frames);
@@ -54,6 +64,24 @@ impl Bridges {
             }
             _ => {}
         }
+    }
+
+    fn state_demands(&self, ends: &BridgeEnds, buses: &mut Buses, cx: &mut Context) {
+        for name in [&ends.from, &ends.to] {
+            buses.find(name).into_iter().for_each(|bus| self.state_demand(bus, cx));
+        }
+    }
+
+    /// Tells a bus what the bridges need of it.
+    fn state_demand(&self, bus: &mut Bus, cx: &mut Context) {
+        let mut demand = Demand::default();
+        for bridge in self.by_source.get(&bus.id).into_iter().flatten().filter_map(|id| self.by_id.get(id)) {
+            demand.add(Interest { filters: &bridge.filters, every_millis: 0, error_frames: false });
+        }
+        if bus.bridges_in > 0 {
+            demand.mark_in_use();
+        }
+        bus.set_bridge_demand(demand, cx);
     }
 
     /// Adds a bridge, or gives an existing one new filters.

@@ -1,6 +1,6 @@
 //! Clients' requests about channels, and what a change of the rules or a kick does to them.
 
-use super::bus::{Bus, Buses, Readiness, Writer};
+use super::bus::{Bus, Buses, ChannelOptions, Readiness, Writer};
 use super::context::{Context, Event};
 use super::invariant::Required;
 use super::peer::{ChannelRef, Peer, Progress};
@@ -17,23 +17,25 @@ use crate::wire::{self, BusName, Channel, InterfaceId, Malformed, Message};
 pub(super) struct OpenRequest {
     id: InterfaceId,
     name: Option<BusName>,
-    flags: u8,
-    filters: Vec<Filter>,
+    options: ChannelOptions,
 }
 
 impl OpenRequest {
     pub(super) fn decode(message: &[u8]) -> Result<Self, Malformed> {
         if wire::kind(message) == Open::KIND {
             let Open { interface, flags, .. } = Open::decode(message)?;
-            return Ok(Self { id: InterfaceId(interface.get()), name: None, flags, filters: Vec::new() });
+            let options = ChannelOptions { flags, filters: Vec::new(), every_millis: 0 };
+            return Ok(Self { id: InterfaceId(interface.get()), name: None, options });
         }
-        let (OpenNamed { flags, agent, interface, .. }, filters) = OpenNamed::decode_with(message)?;
+        let (OpenNamed { flags, every_millis, agent, interface, .. }, filters) =
+            OpenNamed::decode_with(message)?;
+        let options = ChannelOptions { flags, filters, every_millis: every_millis.get() };
         // No bus has the id 0.
-        Ok(Self { id: InterfaceId(0), name: BusName::from_fields(&agent, &interface), flags, filters })
+        Ok(Self { id: InterfaceId(0), name: BusName::from_fields(&agent, &interface), options })
     }
 
     fn is_reliable(&self) -> bool {
-        self.flags & Open::RELIABLE != 0
+        self.options.flags & Open::RELIABLE != 0
     }
 
     fn find<'a>(&self, buses: &'a mut Buses) -> Option<&'a mut Bus> {
@@ -49,7 +51,9 @@ impl OpenRequest {
         let (client, agent) = cx.peers.get(client).zip(agent).ok_or(OpenStatus::Rejected)?;
         match cx.rules.access(client.info.fingerprint, &bus.name) {
             access if !access.read => Err(OpenStatus::ReadDenied),
-            access if !access.write && self.flags & Open::WANT_WRITE != 0 => Err(OpenStatus::WriteDenied),
+            access if !access.write && self.options.flags & Open::WANT_WRITE != 0 => {
+                Err(OpenStatus::WriteDenied)
+            }
             _ if self.is_reliable()
                 && !(client.can(capability::RELIABLE) && agent.can(capability::RELIABLE)) =>
             {
@@ -59,16 +63,24 @@ impl OpenRequest {
         }
     }
 
-    /// Lets the agent switch to a reliable uplink while the request waits behind others.
+    /// Asks the agent for the frames that the channel wants, and if it is reliable, to drop none.
+    fn ask_agent(&self, client: PeerId, bus: &mut Bus, cx: &mut Context) -> Readiness {
+        let interest = cx.peers.get(client).map(|client| self.options.interest(client));
+        let demanded = bus.demand().zip(interest).map_or(Readiness::Ready, |(demand, interest)| {
+            demand.change(|demand| demand.add(interest), cx);
+            demand.await_confirmation(client, cx.clock.now())
+        });
+        demanded.max(if self.is_reliable() { bus.make_reliable(client, cx) } else { Readiness::Ready })
+    }
+
+    /// Lets the agent get ready while the request waits behind others.
     pub(super) fn prepare(&self, client: PeerId, buses: &mut Buses, cx: &mut Context) {
-        if let Some(bus) =
-            self.find(buses).filter(|bus| self.is_reliable() && self.judge(client, bus, cx).is_ok())
-        {
-            bus.make_reliable(client, cx);
+        if let Some(bus) = self.find(buses).filter(|bus| self.judge(client, bus, cx).is_ok()) {
+            self.ask_agent(client, bus, cx);
         }
     }
 
-    /// A reliable OPEN is blocked until the agent has stopped dropping, so that nothing sent after its answer is lost.
+    /// An OPEN is blocked until the agent is ready, so that no frame after its answer is withheld or wrongly dropped.
     pub(super) fn handle(
         self,
         client: PeerId,
@@ -96,17 +108,13 @@ impl OpenRequest {
             .get(client)
             .and_then(Peer::client)
             .and_then(|client| client.free_channel(self.is_reliable()));
-        let readiness = if self.is_reliable() && free.is_some() {
-            bus.make_reliable(client, cx)
-        } else {
-            Readiness::Ready
-        };
+        let readiness = if free.is_some() { self.ask_agent(client, bus, cx) } else { Readiness::Ready };
         match (readiness, free, cx.peers.touch_client(client)) {
             (Readiness::Pending, ..) => return Progress::Blocked,
             (Readiness::Ready, Some(channel), Some((state, outbox))) => {
                 state.add_channel(channel, bus.id, self.is_reliable());
                 outbox.send(&OpenAck { channel, interface: bus.id.0.into(), ..ack(OpenStatus::Ok) });
-                bus.open(ChannelRef { peer: client, channel }, self.flags, self.filters, access, cx);
+                bus.open(ChannelRef { peer: client, channel }, self.options, access, cx);
             }
             _ => cx.peers.send(client, &ack(OpenStatus::Rejected)),
         }
@@ -121,7 +129,7 @@ pub(super) fn handle_subscribe(
     cx: &mut Context,
 ) {
     let channel = ChannelRef { peer: client, channel };
-    if !buses.on(channel, &cx.peers).is_some_and(|bus| bus.set_filters(channel, filters)) {
+    if !buses.on(channel, &cx.peers).is_some_and(|bus| bus.set_filters(channel, filters, cx)) {
         cx.peers
             .send(client, &ErrorReport::new(ErrorCode::Malformed, "SUBSCRIBE on a channel that is not open"));
     }

@@ -3,7 +3,7 @@
 use super::channels::{self, OpenRequest};
 use super::peer::{ChannelRef, Progress, RoleState, Turn};
 use super::transactions::Transactions;
-use super::{Core, configure, frames, kick, reports, tables};
+use super::{Core, configure, frames, kick, links, reports, tables};
 use crate::net::Lane;
 use crate::net::server::PeerId;
 use crate::wire::admin::{Configure, Kick, KickPeer};
@@ -23,12 +23,12 @@ impl Core {
             let (buses, cx) = (&mut self.buses, &mut self.cx);
             let Some(peer) = cx.peers.get_mut(id) else { return };
             if let RoleState::Agent(agent) = &mut peer.state {
-                agent.heard_at = cx.clock.now();
+                agent.link.heard_at = cx.clock.now();
             }
             let mut handled = message.len();
             match (peer.role(), wire::kind(message), lane) {
                 (Some(Agent), FrameView::KIND, _) => {
-                    handled = frames::route_uplink(id, lane, bytes, buses, &mut self.bridges, cx);
+                    handled = frames::route_uplink(id, lane, bytes, false, buses, &mut self.bridges, cx);
                 }
                 (Some(Client), FrameView::KIND, _) => frames::route_injection(id, lane, message, buses, cx),
                 (_, kind, Lane::Main | Lane::Reliable(_)) if Transactions::handles(peer, kind) => {
@@ -170,6 +170,9 @@ impl Core {
             (Some(Agent), Window::KIND) if is_extended => {
                 let window = Window::decode(message)?;
                 peer.outbox.grant(window.channel, window.frames.get());
+            }
+            (Some(Agent), kind) if links::handles(kind) && peer.can(capability::DEMAND) => {
+                links::handle_message(id, message, buses, cx)?
             }
             (Some(Admin), Kick::KIND | KickPeer::KIND) => {
                 kick::handle_request(id, message, &self.agents, cx)?

@@ -31,9 +31,16 @@ impl Flusher {
         let report_due = peer.client().and_then(|client| client.next_wake(now));
         if let RoleState::Agent(agent) = &peer.state {
             let served = agent.buses.len() as u8;
+            let mut is_in_use = served == 0;
             self.count_injections(id, buses, cx);
             for channel in (0..served).map(|channel| ChannelRef { peer: id, channel: Channel(channel) }) {
-                buses.on(channel, &cx.peers).into_iter().for_each(|bus| bus.handle_flushed(cx));
+                if let Some(bus) = buses.on(channel, &cx.peers) {
+                    bus.handle_flushed(cx);
+                    is_in_use |= bus.demand().is_none_or(|demand| demand.is_in_use());
+                }
+            }
+            if let Some(RoleState::Agent(agent)) = cx.peers.get_mut(id).map(|peer| &mut peer.state) {
+                agent.link.handle_flushed(is_in_use, sink, now);
             }
         } else {
             for (flow, fate, frames) in self.fates.drain(..) {

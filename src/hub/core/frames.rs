@@ -19,6 +19,7 @@ pub(super) fn route_uplink(
     id: PeerId,
     lane: Lane,
     messages: &[u8],
+    is_stale: bool,
     buses: &mut Buses,
     bridges: &mut Bridges,
     cx: &mut Context,
@@ -33,7 +34,7 @@ pub(super) fn route_uplink(
         cx.counters.unroutable += 1;
         return message.len();
     };
-    let run = Run::new(agent, lane, first, messages);
+    let run = Run::new(agent, lane, first, messages, is_stale);
     if bus.deliver(&run, cx) && bus.bridges_out > 0 {
         bridges.forward(bus.id, id, run.bytes, buses, cx);
     }

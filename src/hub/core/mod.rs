@@ -18,6 +18,7 @@ mod flush;
 mod frames;
 mod invariant;
 mod kick;
+mod links;
 mod peer;
 mod reports;
 mod rules;
@@ -123,6 +124,7 @@ impl Core {
         let (buses, cx, on) = (&mut self.buses, &mut self.cx, |channel| ChannelRef { peer, channel });
         match arrival {
             Arrival::Messages(lane, range) => self.handle_messages(peer, lane, buffer.get(range)),
+            Arrival::Block(block) => links::route_block(peer, &block, buffer, buses, &mut self.bridges, cx),
             Arrival::LaneOpened(channel) => channels::handle_lane_opened(on(channel), cx),
             Arrival::LaneFinished(channel) => channels::handle_lane_finished(on(channel), buses, cx),
             Arrival::Gap(channel, count) => frames::handle_gap(on(channel), count.into(), buses, cx),

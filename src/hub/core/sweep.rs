@@ -7,8 +7,6 @@ use super::peer::RoleState;
 use crate::net::server::PeerId;
 use crate::wire::control::{ErrorCode, Ping};
 
-/// Our agents speak every second, so one that has not for this long is gone or hung.
-const AGENT_SILENCE: Duration = Duration::from_secs(8);
 const PERIOD: Duration = Duration::from_secs(1);
 /// The sweep pauses after this many peers, so that it never holds up frames for long.
 const STEP_PEERS: usize = 256;
@@ -59,8 +57,8 @@ impl Sweep {
         let is_extended = peer.is_extended();
         match &mut peer.state {
             // After a stall of our own, silence says nothing about the peer.
-            RoleState::Agent(agent) if cx.clock.backlog() > Duration::ZERO => agent.heard_at = now,
-            RoleState::Agent(agent) if is_extended && now > agent.heard_at + AGENT_SILENCE => {
+            RoleState::Agent(agent) if cx.clock.backlog() > Duration::ZERO => agent.link.heard_at = now,
+            RoleState::Agent(agent) if is_extended && agent.link.is_silent(now) => {
                 return cx.peers.expel(id, ErrorCode::Kicked, "the agent has gone silent");
             }
             // A paused client's questions go unread, and it must not take that for a dead hub.
@@ -72,7 +70,7 @@ impl Sweep {
             _ => {}
         }
         // Frames that wait for a blocked connection are counted when they go stale, not when it returns.
-        if !peer.outbox.is_empty() {
+        if !peer.outbox.is_empty() || peer.agent().is_some_and(|agent| agent.link.needs_measuring()) {
             cx.peers.touch(id);
         }
     }

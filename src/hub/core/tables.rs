@@ -10,6 +10,7 @@ use crate::wire::admin::{
     Interfaces, LongStatusReply, PeerEntry, PeerEntryA, Peers, PinEntry, Pins, Status, StatusReply,
 };
 use crate::wire::control::{ListEntry, Role, capability};
+use crate::wire::demand::{LinkEntry, Links};
 use crate::wire::extension::{BridgeEntry, BridgeRule, Bridges, DropEntry, Drops, LossReason};
 use crate::wire::lookup::{ListFrom, PageOffset};
 use crate::wire::{
@@ -72,6 +73,10 @@ pub(super) fn answer(
         (Agents::KIND, _) => {
             let filter = Agents::decode(message)?.agent;
             encode_page(view.agents(|name| passes(&filter, name), offset()?).map(agent_entry), out);
+        }
+        (Links::KIND, _) if asker.can(capability::DEMAND) => {
+            let filter = Links::decode(message)?.agent;
+            encode_page(view.agents(|name| passes(&filter, name), offset()?).map(link_entry), out);
         }
         (Clients::KIND, _) => clients_page(&Clients::decode(message)?.agent, offset()?, view, out),
         (Pins::KIND, _) => {
@@ -136,6 +141,17 @@ fn status(view: View<'_>) -> StatusReply {
         forwarded: counters.forwarded.into(),
         dropped: counters.dropped.total().into(),
         unroutable: counters.unroutable.into(),
+    }
+}
+
+/// All zero but for the id, if the agent crosses no network.
+fn link_entry(agent: PeerView) -> LinkEntry {
+    let usage = agent.usage.unwrap_or_default();
+    LinkEntry {
+        id: agent.id.short().into(),
+        round_trip_micros: u32::try_from(usage.round_trip.as_micros()).unwrap_or(u32::MAX).into(),
+        bytes_in: usage.bytes_in.into(),
+        bytes_out: usage.bytes_out.into(),
     }
 }
 

@@ -12,6 +12,7 @@ use super::invariant::{self, Required};
 use super::peer::{ChannelRef, FrameCounts, Peer};
 use crate::can::Filter;
 use crate::can::interface::InterfaceInfo;
+use crate::net::Usage;
 use crate::net::server::{PeerId, PeerInfo};
 use crate::wire::control::Role;
 use crate::wire::{BusName, Channel, InterfaceId};
@@ -40,6 +41,8 @@ pub(crate) struct PeerView {
     /// Those that an agent serves or a client has open.
     pub buses: Vec<InterfaceId>,
     pub frames: FrameCounts,
+    /// Of an agent that is reached over a network.
+    pub usage: Option<Usage>,
 }
 
 #[derive(Debug)]
@@ -131,6 +134,7 @@ impl<'a> View<'a> {
             uptime: self.cx.clock.since(peer.connected_at),
             buses: peer.buses().map(|(_, bus)| bus).collect(),
             frames: peer.frames,
+            usage: peer.agent().and_then(|agent| agent.link.usage),
         }
     }
 
@@ -149,7 +153,7 @@ impl<'a> View<'a> {
     }
 
     pub(super) fn buses(self, offset: usize) -> impl Iterator<Item = BusView> {
-        self.buses.listed(offset).map(|bus| BusView {
+        self.buses.listed(offset).map(move |bus| BusView {
             id: bus.id,
             name: bus.name.clone(),
             is_up: bus.is_up(),
@@ -160,7 +164,7 @@ impl<'a> View<'a> {
             info: bus.attachment().and_then(|attachment| attachment.info.as_deref().cloned()),
             rate: bus.attachment().map_or(0, |attachment| attachment.rate),
             subscribers: bus.readers().len(),
-            frames: bus.frames(),
+            frames: bus.frames(self.cx.clock.now()),
             tx_dropped: bus.tx_dropped(),
         })
     }

@@ -154,7 +154,7 @@ impl Outbox {
                 Lane::Reliable(channel) => flow.reliable && flow.channel == channel,
             };
             // A gate's allowance goes to one flow at a time; the others have their turn in the next offer.
-            if !on_lane || queue.is_empty() || gated.contains(&flow.channel) {
+            if !on_lane || self.are_frames_held || queue.is_empty() || gated.contains(&flow.channel) {
                 continue;
             }
             let fresh = queue.fresh(turn.min(room), writer.now);

@@ -93,6 +93,7 @@ pub(crate) struct Outbox {
     cursor: usize,
     /// The sink has yet to be told to pack.
     packed: bool,
+    are_frames_held: bool,
 }
 
 impl Outbox {
@@ -200,6 +201,11 @@ impl Outbox {
         self.lines.retain_mut(|line| std::mem::take(&mut line.used_since_sweep) || !line.is_empty());
         self.lines.iter_mut().for_each(|line| line.queue.shrink_to_peak());
         self.control.shrink_to(1024);
+    }
+
+    /// While frames are held, they age and only control messages go.
+    pub(crate) fn hold_frames(&mut self, are_held: bool) {
+        self.are_frames_held = are_held;
     }
 
     /// From now on the peer reads packed datagrams.

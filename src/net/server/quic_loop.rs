@@ -18,6 +18,7 @@ use super::quic_reset::Resets;
 use super::quic_timers::Timers;
 use super::{HANDSHAKE_LIMIT, PeerId, PeerInfo, Port, Server, count};
 use crate::base::{Throttle, clock};
+use crate::net::blocks::Expander;
 use crate::net::quic::QuicConnection;
 use crate::net::trust::Identity;
 use crate::net::udp::Udp;
@@ -37,6 +38,7 @@ struct Member {
     accepted_at: Instant,
     /// Given once the handshake is over and the router has been told.
     peer: Option<PeerId>,
+    expander: Expander,
     /// Whether it is in the loop's `touched`.
     is_touched: bool,
     end: Option<LinkError>,
@@ -165,6 +167,7 @@ impl QuicLoop {
                     origin,
                     accepted_at: now,
                     peer: None,
+                    expander: Expander::default(),
                     is_touched: false,
                     end: None,
                 });
@@ -207,6 +210,7 @@ impl QuicLoop {
             return;
         }
         let result = state.connection.read(self.intake.inbound());
+        let result = member.expander.expand(self.intake.inbound()).map_err(LinkError::from).and(result);
         let listener = member.peer.filter(|_| state.closing.is_none());
         self.intake.claim(listener);
         match (result, listener) {

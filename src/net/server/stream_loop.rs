@@ -13,6 +13,7 @@ use super::batch::{Entry, Intake};
 use super::stream_port::{StreamPort, StreamState};
 use super::{HANDSHAKE_LIMIT, MAX_HANDSHAKES, PeerId, PeerInfo, Port, Server, count};
 use crate::base::{Throttle, clock};
+use crate::net::blocks::Expander;
 use crate::net::framed::FramedStream;
 use crate::net::{LinkError, Listener, Stream, Transport};
 
@@ -28,6 +29,7 @@ struct Member {
     accepted_at: Instant,
     /// Given once the handshake is over and the router has been told.
     peer: Option<PeerId>,
+    expander: Expander,
     /// Whether it is in the loop's `ready`.
     is_ready: bool,
 }
@@ -155,7 +157,13 @@ impl StreamLoop {
         let port = StreamPort::new(connection, self.registry.clone(), Token(place.key()), counters);
         self.ready.push_back(place.key());
         self.handshaking.push_back(place.key());
-        place.insert(Member { port, accepted_at: now, peer: None, is_ready: true });
+        place.insert(Member {
+            port,
+            accepted_at: now,
+            peer: None,
+            expander: Expander::default(),
+            is_ready: true,
+        });
     }
 
     fn serve_next(&mut self, now: Instant) {
@@ -180,6 +188,7 @@ impl StreamLoop {
         }
         let connection = &mut state.connection;
         let result = connection.read(self.intake.inbound());
+        let result = member.expander.expand(self.intake.inbound()).map_err(LinkError::from).and(result);
         if member.peer.is_none() && !connection.stream.is_handshaking() {
             let info = PeerInfo {
                 transport: self.transport,

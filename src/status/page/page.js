@@ -27,6 +27,7 @@ function duration(seconds) {
 }
 
 const delay = (micros) => (micros < 1000 ? `${whole(micros)} µs` : `${compact(micros / 1000)} ms`);
+const size = (bytes) => (bytes < 1e6 ? `${compact(bytes / 1e3)} kB` : `${whole(bytes / 1e6)} MB`);
 const pace = (bits) => (bits ? `${bits / 1000} kbit/s` : "–");
 
 // History
@@ -180,6 +181,9 @@ const HEALTH = [
   column("TX / RX errors", "number detail", ({ health }) => joined(health.tx_errors, health.rx_errors)),
   column("Restarts", "number detail", ({ health }) => joined(health.restarts)),
 ];
+// An agent on the local socket has no link.
+const link = (title, key, show) => column(title, "number detail", (agent) => agent[key] ?? 0, (value) => (value ? show(value) : "–"));
+const LINK = [link("Bytes in", "bytes_in", size), link("Bytes out", "bytes_out", size), link("Round trip", "round_trip_micros", delay)];
 const LOSSES = [
   column("Reason", "name", (loss) => loss.reason.replaceAll("_", " ")),
   column("Meaning", "detail", (loss) => loss.meaning),
@@ -201,7 +205,7 @@ const TABS = {
       ...HEALTH,
     ],
   },
-  agents: { title: "Agents", empty: "No agent is connected.", columns: [named("Agent"), ...PEER, TX_DROPS] },
+  agents: { title: "Agents", empty: "No agent is connected.", columns: [named("Agent"), ...PEER, ...LINK, TX_DROPS] },
   clients: { title: "Clients", empty: "No client is connected.", columns: [named("Client"), ...PEER, DROPS] },
   bridges: {
     title: "Bridges",

@@ -13,6 +13,7 @@ mod kernel;
 mod kernel_adapters;
 mod kernel_settings;
 mod limits;
+mod metered;
 mod protocol;
 mod quic_peer;
 mod recovery;

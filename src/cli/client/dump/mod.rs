@@ -4,6 +4,7 @@ mod buses;
 mod live;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::Context;
 use crate::base::Stop;
@@ -48,6 +49,9 @@ pub(super) struct Dump {
     /// stop after this many frames
     #[argh(option, arg_name = "N")]
     count: Option<u64>,
+    /// print at most one frame of each id in this many milliseconds; the rest need not cross the agent's link
+    #[argh(option, arg_name = "MS")]
+    every: Option<u32>,
     /// also print the controller's error frames
     #[argh(switch)]
     errors: bool,
@@ -87,7 +91,8 @@ impl Dump {
             Destination { path: self.output.as_deref(), format: self.format, inputs, is_repeatable: false };
         destination.format(!self.dbc.is_empty() || self.j1939)?;
         let decoder = Decoder::for_files(&self.dbc, self.dbc_encoding, self.j1939)?;
-        let options = context.open_options.filters(&filters).error_frames(self.errors);
+        let every = Duration::from_millis(self.every.unwrap_or(0).into());
+        let options = context.open_options.filters(&filters).error_frames(self.errors).every(every);
         let mut session = Session::new(context.options)?;
         let buses = Buses::open(&mut session, patterns, options)?;
         // No file is made while a signal still ends the process at once.

@@ -1,5 +1,6 @@
 //! What holds of a bus only while one connection of an agent serves it.
 
+use super::demand::Demanded;
 use super::origins::Writer;
 use super::uplink::Uplink;
 use super::writers::{Injection, Writers};
@@ -8,7 +9,9 @@ use crate::hub::core::context::Context;
 use crate::hub::core::peer::ChannelRef;
 use crate::net::outbox::Flow;
 use crate::net::server::PeerId;
+use crate::wire::control::capability;
 use crate::wire::extension::{ChannelState, LossReason};
+use crate::wire::frame_flag;
 
 pub(in crate::hub::core) struct Attachment {
     pub agent: ChannelRef,
@@ -29,10 +32,14 @@ pub(in crate::hub::core) struct Attachment {
     pub(super) tx_dropped: u64,
     pub(super) uplink: Uplink,
     pub(super) writers: Writers,
+    /// None for an agent that always sends everything.
+    pub(super) demand: Option<Demanded>,
 }
 
 impl Attachment {
-    pub(super) fn new(agent: ChannelRef, carries_fd: Option<bool>) -> Self {
+    pub(super) fn new(agent: ChannelRef, carries_fd: Option<bool>, cx: &Context) -> Self {
+        let follows_demand = cx.peers.get(agent.peer).is_some_and(|peer| peer.can(capability::DEMAND));
+        let demand = follows_demand.then(|| Demanded::new(agent, cx.clock.now()));
         Self {
             agent,
             is_up: true,
@@ -45,6 +52,7 @@ impl Attachment {
             tx_dropped: 0,
             uplink: Uplink::new(agent),
             writers: Writers::new(agent),
+            demand,
         }
     }
 
@@ -73,7 +81,10 @@ impl Attachment {
                 Err(LossReason::Invalid)
             }
             frame if frame.is_fd() && !self.carries_fd => Err(LossReason::NotFd),
-            _ => self.writers.push(injection, cx),
+            _ => {
+                let is_ahead = self.demand.as_ref().is_some_and(Demanded::is_widening);
+                self.writers.push(injection, u8::from(is_ahead) * frame_flag::AHEAD_OF_DEMAND, cx)
+            }
         }
     }
 

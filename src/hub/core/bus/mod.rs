@@ -2,6 +2,7 @@
 
 mod attachment;
 mod catalogue;
+mod demand;
 mod lease;
 mod news;
 mod origins;
@@ -10,13 +11,14 @@ mod run;
 mod uplink;
 mod writers;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub(super) use self::attachment::Attachment;
 pub(super) use self::catalogue::Buses;
+use self::demand::{Demanded, Withheld};
 use self::news::{News, state_of};
 pub(super) use self::origins::{ClientWriter, Stage, Writer};
-pub(super) use self::readers::{Phase, Readers};
+pub(super) use self::readers::{ChannelOptions, Phase, Readers};
 pub(super) use self::run::Run;
 pub(super) use self::uplink::Readiness;
 pub(super) use self::writers::{Injection, Token};
@@ -30,6 +32,7 @@ use crate::net::outbox::Flow;
 use crate::net::server::PeerId;
 use crate::net::trust::Fingerprint;
 use crate::wire::control::{ErrorCode, Open, Pace};
+use crate::wire::demand::Demand;
 use crate::wire::extension::{LossReason, LossReport};
 use crate::wire::{BusName, FrameView, InterfaceId};
 
@@ -40,6 +43,9 @@ pub(super) struct Bus {
     /// How many bridges start here, and how many end here.
     pub bridges_out: usize,
     pub bridges_in: usize,
+    /// What those bridges need of it.
+    bridge_demand: Demand,
+    pub withheld: Withheld,
     attachment: Option<Attachment>,
     readers: Readers,
     /// While there is some, the bus is in `Context::unannounced`.
@@ -58,6 +64,8 @@ impl Bus {
             name,
             bridges_out: 0,
             bridges_in: 0,
+            bridge_demand: Demand::default(),
+            withheld: Withheld::default(),
             attachment: None,
             readers,
             news: None,
@@ -82,8 +90,9 @@ impl Bus {
         self.attachment().is_some_and(|attachment| attachment.is_up)
     }
 
-    pub(super) fn frames(&self) -> u64 {
-        self.frames
+    /// With those that the agent has withheld.
+    pub(super) fn frames(&self, now: Instant) -> u64 {
+        self.frames.saturating_add(self.withheld.count(now))
     }
 
     /// Injections that never reached the wire, wherever they were dropped.
@@ -94,7 +103,7 @@ impl Bus {
     // The agent
 
     fn attach(&mut self, agent: ChannelRef, carries_fd: Option<bool>, cx: &mut Context) {
-        self.attachment = Some(Attachment::new(agent, carries_fd));
+        self.attachment = Some(Attachment::new(agent, carries_fd, cx));
         self.news(cx).has_state = true;
         self.announce(cx);
     }
@@ -104,6 +113,7 @@ impl Bus {
         self.tx_dropped = self.tx_dropped();
         if let Some(mut attachment) = self.attachment.take().required() {
             attachment.uplink.wake_waiting(cx);
+            attachment.demand.iter_mut().for_each(|demand| demand.wake_waiting(cx));
             attachment.writers.resume_caught_up(cx);
         }
         self.news(cx).has_state = true;
@@ -167,11 +177,35 @@ impl Bus {
         }
     }
 
+    pub(super) fn demand(&mut self) -> Option<&mut Demanded> {
+        self.attachment.as_mut()?.demand.as_mut()
+    }
+
+    pub(super) fn confirm_demand(&mut self, cx: &mut Context) {
+        if self.demand().is_some_and(|demand| demand.handle_ack(cx)) {
+            self.news(cx).has_state = true;
+        }
+    }
+
+    pub(super) fn set_bridge_demand(&mut self, wanted: Demand, cx: &mut Context) {
+        self.demand().into_iter().for_each(|demand| demand.change(|demand| demand.add_all(&wanted), cx));
+        self.bridge_demand = wanted;
+    }
+
+    fn follow_reader(&mut self, channel: ChannelRef, cx: &mut Context) {
+        if let Some(Attachment { demand: Some(demand), .. }) = &mut self.attachment {
+            demand.follow(self.readers.get(channel), cx);
+        }
+    }
+
     /// The agent's outbox has been flushed.
     pub(super) fn handle_flushed(&mut self, cx: &mut Context) {
         if let Some(attachment) = self.attachment.as_mut().required() {
             attachment.writers.resume_caught_up(cx);
             attachment.uplink.handle_timeouts(cx);
+            if let Some(demand) = &mut attachment.demand {
+                demand.update(&self.readers, &self.bridge_demand, attachment.uplink.is_switching(), cx);
+            }
         }
     }
 
@@ -193,12 +227,11 @@ impl Bus {
 
     // Channels
 
-    /// Adds a channel that its client has been told of. `flags` are those of OPEN.
+    /// Adds a channel that its client has been told of.
     pub(super) fn open(
         &mut self,
         channel: ChannelRef,
-        flags: u8,
-        filters: Vec<Filter>,
+        options: ChannelOptions,
         access: Access,
         cx: &mut Context,
     ) {
@@ -207,8 +240,8 @@ impl Bus {
         else {
             return;
         };
-        let (writer, rate) =
-            (self.readers.add(peer, channel.channel, flags, filters, access), attachment.rate);
+        let (flags, agent) = (options.flags, attachment.agent.peer);
+        let (writer, rate) = (self.readers.add(peer, channel.channel, options, access), attachment.rate);
         if flags & Open::RELIABLE != 0 {
             attachment.uplink.users += 1;
             // A lane is read to its end at once, so one whose owner is too far ahead must start paused.
@@ -217,15 +250,23 @@ impl Bus {
             }
         }
         self.review(channel, cx);
+        self.readers.get(channel).into_iter().for_each(|reader| reader.tell_path(agent, cx));
         if let Some((client, outbox)) = cx.peers.touch_client(channel.peer) {
             client.tell_pace(channel.channel, rate, self.is_leased_against(channel.peer), outbox);
         }
     }
 
     /// Tells whether the channel takes filters, which one that is closing does not.
-    pub(super) fn set_filters(&mut self, channel: ChannelRef, filters: Vec<Filter>) -> bool {
+    pub(super) fn set_filters(
+        &mut self,
+        channel: ChannelRef,
+        filters: Vec<Filter>,
+        cx: &mut Context,
+    ) -> bool {
         let reader = self.readers.get_mut(channel).required().filter(|reader| reader.phase != Phase::Closing);
-        reader.map(|reader| reader.filters = filters).is_some()
+        let is_open = reader.map(|reader| reader.filters = filters).is_some();
+        self.follow_reader(channel, cx);
+        is_open
     }
 
     pub(super) fn handle_close(&mut self, channel: ChannelRef, cx: &mut Context) {
@@ -250,6 +291,7 @@ impl Bus {
     /// Frees a channel that will bring no more frames. Those that it has queued for the bus still go.
     pub(super) fn remove(&mut self, channel: ChannelRef, cx: &mut Context) {
         let Some(reader) = self.readers.remove(channel).required() else { return };
+        self.follow_reader(channel, cx);
         if let Some(attachment) = &mut self.attachment {
             attachment.writers.release(reader.token, cx);
             if cx.peers.get(channel.peer).is_none_or(|peer| peer.has_lanes()) {
@@ -278,15 +320,19 @@ impl Bus {
         let mut changed = Vec::new();
         for reader in self.readers.iter_mut() {
             if let Some(access) = resolve(&reader.id).filter(|&access| access != reader.access) {
-                reader.access = access;
-                changed.push(reader.id.channel);
+                changed.push((reader.id.channel, std::mem::replace(&mut reader.access, access).read));
             }
         }
         let is_denied = |writer: &Writer| matches!(writer, Writer::Client(client) if resolve(client).is_some_and(|access| !access.write));
         let denied =
             self.attachment.as_ref().map(|attachment| attachment.flows_of(is_denied)).unwrap_or_default();
         self.discard_injections(LossReason::Denied, cx, |flow| denied.contains(&flow));
-        for channel in changed {
+        for (channel, could_read) in changed {
+            if let (Some(Attachment { demand: Some(demand), .. }), Some(reader)) =
+                (&mut self.attachment, self.readers.get(channel))
+            {
+                if could_read { demand.follow(Some(reader), cx) } else { demand.restore(reader, cx) }
+            }
             cx.events.push_back(Event::AccessChanged(channel, self.id));
             self.review(channel, cx);
         }
@@ -321,6 +367,7 @@ impl Bus {
         if let Some(attachment) = &mut self.attachment {
             attachment.uplink.remove_user(cx);
         }
+        self.follow_reader(channel, cx);
         // What follows a gap must not reach the bus as if nothing had happened.
         self.recall(reason, cx, |writer, _| *writer == Writer::Client(id));
         cx.events.push_back(Event::ChannelEnded(channel, self.id));

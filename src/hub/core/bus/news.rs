@@ -60,6 +60,9 @@ pub(super) fn state_of(reader: &Subscription, attachment: Option<&Attachment>) -
     let state = match attachment {
         _ if !reader.access.read => Availability::ReadDenied,
         None => Availability::AgentGone,
+        Some(Attachment { demand: Some(demand), .. }) if demand.is_restoring(reader.id.channel) => {
+            Availability::ReadDenied
+        }
         Some(attachment) if !attachment.is_up => Availability::BusDown,
         Some(_) => Availability::Online,
     };

@@ -12,9 +12,11 @@ use crate::hub::core::context::Context;
 use crate::hub::core::peer::{ChannelRef, Peer};
 use crate::hub::policy::Access;
 use crate::net::outbox::Flow;
-use crate::wire::control::{ErrorCode, Open};
+use crate::net::server::PeerId;
+use crate::wire::control::{ErrorCode, Open, capability};
+use crate::wire::demand::{AgentPath, Interest};
 use crate::wire::extension::LossReason;
-use crate::wire::{self, Channel, FrameView, Revision, frame_flag};
+use crate::wire::{self, Channel, FrameView, QUIET_CONTROL_BYTES, Revision, frame_flag};
 
 /// How far behind a reliable reader may fall. The bus is never held back for it.
 const MAX_READER_BYTES: usize = 4 << 20;
@@ -36,6 +38,32 @@ pub(in crate::hub::core) enum Phase {
     Broken,
 }
 
+impl ErrorFrames {
+    fn of(client: &Peer, flags: u8) -> Self {
+        match client.revision {
+            Revision::A => Self::Filtered,
+            Revision::B if flags & Open::ERROR_FRAMES != 0 => Self::Always,
+            Revision::B => Self::Never,
+        }
+    }
+}
+
+/// What a client asks of a new channel.
+pub(in crate::hub::core) struct ChannelOptions {
+    /// Those of OPEN.
+    pub flags: u8,
+    pub filters: Vec<Filter>,
+    /// The agent may thin each id to one frame in this time. The client does the rest.
+    pub every_millis: u32,
+}
+
+impl ChannelOptions {
+    pub(crate) fn interest(&self, client: &Peer) -> Interest<'_> {
+        let error_frames = ErrorFrames::of(client, self.flags) != ErrorFrames::Never;
+        Interest { filters: &self.filters, every_millis: self.every_millis, error_frames }
+    }
+}
+
 /// A client's channel, with every decision that routing needs made beforehand.
 pub(in crate::hub::core) struct Subscription {
     pub id: ClientWriter,
@@ -43,6 +71,7 @@ pub(in crate::hub::core) struct Subscription {
     pub access: Access,
     pub filters: Vec<Filter>,
     pub is_reliable: bool,
+    every_millis: u32,
     error_frames: ErrorFrames,
     suppress_echo: bool,
     /// Whether the client may still send on the channel's QUIC stream.
@@ -58,6 +87,24 @@ impl Subscription {
     /// Whether it is reliable and has lost nothing so far.
     pub(crate) fn is_intact(&self) -> bool {
         self.is_reliable && self.phase != Phase::Broken
+    }
+
+    pub(super) fn interest(&self) -> Interest<'_> {
+        let error_frames = self.error_frames != ErrorFrames::Never;
+        Interest { filters: &self.filters, every_millis: self.every_millis, error_frames }
+    }
+
+    /// Tells one of our clients that may write what it needs to judge whether its frames would arrive in time.
+    pub(crate) fn tell_path(&self, agent: PeerId, cx: &mut Context) {
+        let ChannelRef { peer, channel } = self.id.channel;
+        if self.access.write && cx.peers.get(peer).is_some_and(|client| client.can(capability::DEMAND)) {
+            let path = cx.peers.get(agent).and_then(Peer::agent).and_then(|agent| agent.link.path);
+            if let Some(client) = cx.peers.touch(peer)
+                && client.outbox.control().len() < QUIET_CONTROL_BYTES
+            {
+                client.outbox.send(&AgentPath { channel, ..path.unwrap_or_default() });
+            }
+        }
     }
 
     #[inline]
@@ -116,13 +163,11 @@ impl Readers {
         self.channels.get_mut(&channel)
     }
 
-    /// `flags` are those of OPEN.
     pub(super) fn add(
         &mut self,
         client: &Peer,
         channel: Channel,
-        flags: u8,
-        filters: Vec<Filter>,
+        ChannelOptions { flags, filters, every_millis }: ChannelOptions,
         access: Access,
     ) -> ClientWriter {
         self.last_serial += 1;
@@ -135,11 +180,8 @@ impl Readers {
             access,
             filters,
             is_reliable,
-            error_frames: match client.revision {
-                Revision::A => ErrorFrames::Filtered,
-                Revision::B if flags & Open::ERROR_FRAMES != 0 => ErrorFrames::Always,
-                Revision::B => ErrorFrames::Never,
-            },
+            every_millis,
+            error_frames: ErrorFrames::of(client, flags),
             suppress_echo: flags & Open::SUPPRESS_ECHO != 0,
             lane_is_open: is_reliable && client.has_lanes(),
             token: Token::default(),

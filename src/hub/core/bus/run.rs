@@ -1,7 +1,7 @@
 //! Frames from an agent that are routed in one piece, and the decision which readers get them.
 
 use std::ops::RangeInclusive;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::attachment::Attachment;
 use super::origins::Writer;
@@ -20,6 +20,8 @@ pub(in crate::hub::core) struct Run<'a> {
     is_by_datagram: bool,
     /// Our agents send what reliable channels need on a stream, so these left before any was opened.
     is_straggler: bool,
+    /// They were too long on their way for lossy readers.
+    is_stale: bool,
     timestamps: RangeInclusive<u64>,
 }
 
@@ -33,7 +35,13 @@ pub(super) struct Outcome {
 impl<'a> Run<'a> {
     /// The run at the start of `messages`, of which `first` is the first.
     #[inline]
-    pub(crate) fn new(agent: &Peer, lane: Lane, first: FrameView<'a>, messages: &'a [u8]) -> Self {
+    pub(crate) fn new(
+        agent: &Peer,
+        lane: Lane,
+        first: FrameView<'a>,
+        messages: &'a [u8],
+        is_stale: bool,
+    ) -> Self {
         let plain = FrameView::plain_run(messages, first.channel());
         let bytes = if plain.frames > 0 {
             &messages[..plain.bytes]
@@ -50,6 +58,7 @@ impl<'a> Run<'a> {
             first,
             is_plain: plain.frames > 0,
             is_by_datagram,
+            is_stale,
             is_straggler: is_by_datagram && agent.is_extended(),
             timestamps: first.timestamp()..=last.timestamp(),
         }
@@ -63,13 +72,15 @@ impl<'a> Run<'a> {
         cx: &mut Context,
     ) -> Outcome {
         let is_overtaken = attachment.uplink.is_overtaken(self.is_by_datagram, &self.timestamps);
+        let now = cx.clock.now();
+        let expiry = if self.is_stale { just_before(now) } else { Some(now + cx.settings.max_frame_age) };
         let delivery = Delivery {
             bytes: self.bytes,
             count: self.count,
             channel: attachment.agent.channel,
             writer: None,
             is_for_reliable: !(self.is_straggler || is_overtaken && self.is_by_datagram),
-            lossy_expiry: (!is_overtaken).then(|| cx.clock.now() + cx.settings.max_frame_age),
+            lossy_expiry: expiry.filter(|_| !is_overtaken),
         };
         if self.is_plain {
             deliver_aged(delivery, attachment, readers, cx);
@@ -89,6 +100,11 @@ impl<'a> Run<'a> {
     }
 }
 
+/// Stale frames are queued as expired, so that each reader's loss is counted and told like any other.
+fn just_before(now: Instant) -> Option<Instant> {
+    now.checked_sub(Duration::from_micros(1))
+}
+
 /// An agent drops nothing while its uplink is reliable, so the hub ages those frames for the lossy readers.
 #[inline]
 fn deliver_aged(mut delivery: Delivery<'_>, attachment: &Attachment, readers: &Readers, cx: &mut Context) {
@@ -105,8 +121,7 @@ fn deliver_aged(mut delivery: Delivery<'_>, attachment: &Attachment, readers: &R
         let (length, count) =
             stale.fold((0, 0), |(length, count), message| (length + message.len(), count + 1));
         if count > 0 {
-            // They are queued as expired, so that each reader's loss is counted and told like any other.
-            let expired = delivery.lossy_expiry.and(now.checked_sub(Duration::from_micros(1)));
+            let expired = delivery.lossy_expiry.and(just_before(now));
             let (bytes, fresh) = delivery.bytes.split_at(length);
             readers.deliver(&Delivery { bytes, count, lossy_expiry: expired, ..delivery }, cx);
             (delivery.bytes, delivery.count) = (fresh, delivery.count - count);

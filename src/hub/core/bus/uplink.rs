@@ -34,8 +34,8 @@ enum Mode {
     },
 }
 
-/// Whether a reliable channel can be opened now.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Whether a channel can be opened now, from the best case to the worst.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::hub::core) enum Readiness {
     Ready,
     Pending,
@@ -135,6 +135,10 @@ impl Uplink {
                 }
             }
         }
+    }
+
+    pub(super) fn is_switching(&self) -> bool {
+        matches!(self.mode, Mode::Switching { .. })
     }
 
     /// Whether frames may come that the agent has not aged.

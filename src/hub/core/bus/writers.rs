@@ -50,8 +50,15 @@ impl Writers {
     }
 
     /// Queues a frame for the agent, under the hub's own route flags whatever the frame came with.
+    ///
+    /// `flags` are further bits of `frame_flag`.
     #[inline]
-    pub(super) fn push(&mut self, injection: Injection<'_>, cx: &mut Context) -> Result<(), LossReason> {
+    pub(super) fn push(
+        &mut self,
+        injection: Injection<'_>,
+        flags: u8,
+        cx: &mut Context,
+    ) -> Result<(), LossReason> {
         let Injection { frame, writer, token, age } = injection;
         let (now, channel) = (cx.clock.now(), self.agent.channel);
         let life =
@@ -73,9 +80,9 @@ impl Writers {
         let message = match age {
             _ if !agent.is_extended() => message,
             Some(age) => message
-                .flags(frame_flag::STAMPED)
+                .flags(flags | frame_flag::STAMPED)
                 .timestamp(cx.clock.hub_time().saturating_sub(age.as_micros() as u64)),
-            None => message.flags(frame_flag::RELIABLE),
+            None => message.flags(flags | frame_flag::RELIABLE),
         };
         let flow = Flow { channel, origin, reliable: age.is_none() };
         agent.outbox.push(flow, message.bytes(), 1, life.map(|life| now + life));

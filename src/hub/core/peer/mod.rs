@@ -1,6 +1,7 @@
 //! What the hub knows of one peer.
 
 mod client;
+mod link;
 mod requests;
 mod table;
 mod wall_clock;
@@ -9,6 +10,7 @@ use std::fmt;
 use std::time::Instant;
 
 pub(super) use self::client::Client;
+pub(super) use self::link::Link;
 pub(super) use self::requests::{Progress, Requests, Ticket, Turn};
 pub(super) use self::table::{Expulsion, Peers};
 pub(super) use self::wall_clock::{HORIZON, WallClock};
@@ -52,7 +54,7 @@ pub(super) struct Agent {
     /// By channel. There are none until it has registered.
     pub buses: Vec<InterfaceId>,
     pub wall_clock: WallClock,
-    pub heard_at: Instant,
+    pub link: Link,
 }
 
 /// Frames that were for a peer, or for one of its channels.

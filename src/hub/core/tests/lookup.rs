@@ -6,7 +6,7 @@ use crate::wire::lookup::{ListFrom, OpenNamed, Retry};
 
 fn open_named(hub: &mut Hub, client: PeerId, agent: &str, filters: &[Filter]) -> Mail {
     let mut request = Vec::new();
-    OpenNamed::encode_with(&format!("{agent}/can0").parse().unwrap(), 0, filters, &mut request);
+    OpenNamed::encode_with(&format!("{agent}/can0").parse().unwrap(), 0, filters, 0, &mut request);
     hub.send_bytes(client, &request);
     hub.take(client)
 }

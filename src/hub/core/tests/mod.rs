@@ -3,6 +3,7 @@
 mod access;
 mod admission;
 mod bounds;
+mod demand;
 mod fixture;
 mod lookup;
 mod requests;
