@@ -50,8 +50,8 @@ pub(super) struct Convert {
     /// succeed although the log is truncated, or has lines which are not understood
     #[argh(switch)]
     skip_bad_lines: bool,
-    /// the log, or /dev/stdin
-    #[argh(positional, arg_name = "FILE")]
+    /// the log, a folder of `agent --record`, or /dev/stdin
+    #[argh(positional, arg_name = "FILE|DIR")]
     file: PathBuf,
 }
 

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
+use crate::can::recording;
 use crate::cli::Outcome;
 
 /// What becomes of a file that is being written. Dropped, it removes the file.
@@ -18,9 +19,13 @@ pub(super) struct Placement {
     is_repeatable: bool,
 }
 
+/// An input may be a recorder's folder.
 pub(super) fn require_other_file(output: &Metadata, inputs: &[&Path]) -> Result<(), String> {
     let is_same = |input: Metadata| (input.dev(), input.ino()) == (output.dev(), output.ino());
-    match inputs.iter().find(|input| output.is_file() && fs::metadata(input).is_ok_and(is_same)) {
+    let recorded = inputs.iter().flat_map(fs::read_dir).flatten().flatten().map(|entry| entry.path());
+    let recorded = recorded.filter(|path| path.extension().is_some_and(|suffix| suffix == recording::SUFFIX));
+    let mut files = inputs.iter().map(PathBuf::from).chain(recorded);
+    match files.find(|input| output.is_file() && fs::metadata(input).is_ok_and(is_same)) {
         Some(input) => {
             Err(format!("the output is the same file as the input {}; give it another name", input.display()))
         }

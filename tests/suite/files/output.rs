@@ -63,6 +63,9 @@ fn the_output_is_never_the_input() {
             .failure(&["the same file as the input"]);
         assert_eq!(fs::read_to_string(&log).unwrap(), LOG);
     }
+    let recorded = scratch.file("canhub-0000000001.canrec", "");
+    run(canhub(&["convert", "--format", "log", "--output", &recorded, &scratch.path("")]))
+        .failure(&["the same file as the input"]);
 }
 
 #[test]
