@@ -10,8 +10,8 @@ use nix::poll::{PollFd, PollFlags, PollTimeout};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{
-    BusRef, ChannelId, Direction, Error, Event, Interface, InterfaceInfo, InterfaceSettings, LossReason,
-    OpenOptions, Options, Received, Session, settings,
+    BusRef, ChannelId, Direction, Error, Event, FetchId, FetchOptions, Fetched, Interface, InterfaceInfo,
+    InterfaceSettings, LossReason, OpenOptions, Options, Received, Recording, Session, settings,
 };
 use crate::base::{Stop, clock};
 use crate::can::{Filter, Frame};
@@ -244,6 +244,65 @@ impl Client {
     /// Only [`Error::Setup`], if the operating system refuses to poll.
     pub fn next_event(&mut self, timeout: Duration) -> Result<Option<Event>, Error> {
         none_if_timed_out(self.session().wait_for(timeout, |session| session.next_event().map(Ok)))
+    }
+
+    /// Starts fetching what a bus's agent has recorded, and returns once the start is fixed.
+    ///
+    /// It needs the read grant and no channel. The agent sends only as fast as the program takes it.
+    ///
+    /// ```no_run
+    /// # use std::time::Duration;
+    /// # use canhub::client::{Client, FetchOptions, Fetched, Options, When};
+    /// # let mut client = Client::connect(Options::new())?;
+    /// let last_minute = FetchOptions::new("1m".parse()?).until(When::NOW);
+    /// let fetch = client.fetch("truck42/can0".parse()?, last_minute)?;
+    /// loop {
+    ///     match client.next_fetched(fetch, Duration::from_secs(60))?.ok_or("no answer")? {
+    ///         Fetched::Frame { time, frame } => println!("{time} {frame}"),
+    ///         Fetched::Gap(gap) => eprintln!("{gap}"),
+    ///         Fetched::Finished => break,
+    ///         _ => {}
+    ///     }
+    /// }
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`Error::NoRecorder`], [`Error::AgentCannotFetch`], [`Error::HubCannotFetch`], [`Error::NoSuchBus`],
+    /// [`Error::ReadDenied`], a limit, or no connection.
+    pub fn fetch(&mut self, bus: BusRef, options: FetchOptions) -> Result<FetchId, Error> {
+        let mut session = self.session();
+        let fetch = session.fetch(bus, options)?;
+        session.await_fetch(fetch, REQUEST_LIMIT).map(|()| fetch)
+    }
+
+    /// What a fetch gives next, or `None` after `timeout`. Outages are ridden out.
+    ///
+    /// # Errors
+    /// The grant or the recorder has gone, which closes the fetch, or [`Error::FetchClosed`].
+    pub fn next_fetched(&mut self, fetch: FetchId, timeout: Duration) -> Result<Option<Fetched>, Error> {
+        none_if_timed_out(self.session().wait_for(timeout, |session| session.next_fetched(fetch).transpose()))
+    }
+
+    /// Closes a fetch before its end.
+    pub fn cancel_fetch(&mut self, fetch: FetchId) {
+        let mut session = self.session();
+        session.cancel_fetch(fetch);
+        session.flush();
+    }
+
+    /// Asks a bus's agent what its recorder holds.
+    ///
+    /// # Errors
+    /// As [`fetch`](Self::fetch).
+    pub fn recording(&mut self, bus: BusRef) -> Result<Recording, Error> {
+        let mut session = self.session();
+        let fetch = session.ask_recording(bus)?;
+        session.await_fetch(fetch, REQUEST_LIMIT)?;
+        let first = session.next_fetched(fetch);
+        session.cancel_fetch(fetch);
+        session.flush();
+        if let Some(Fetched::Recording(recording)) = first? { Ok(recording) } else { Err(Error::FetchClosed) }
     }
 
     /// How many of an open channel's frames are known to have been lost in one direction.

@@ -144,6 +144,33 @@ pub enum Error {
     /// A transaction, a step or a message cannot be as it was asked for.
     #[error("{0}")]
     Invalid(&'static str),
+    /// The bus's agent runs without a recorder.
+    #[error("the agent of {0} does not record; start it with --record DIR")]
+    NoRecorder(BusRef),
+    /// The bus's agent is another program, or too old to have a recorder.
+    #[error(
+        "the agent of {0} has no recorder: it is another program, or an older canhub; run this one there, with --record DIR"
+    )]
+    AgentCannotFetch(BusRef),
+    /// The hub is another program, or too old to relay fetches.
+    #[error(
+        "the hub cannot fetch recordings: it is another program, or an older canhub; run `canhub hub` of this release"
+    )]
+    HubCannotFetch,
+    /// A connection has 16 fetches, an agent 32 and a hub 512.
+    #[error(
+        "too many fetches: a client may have 16, an agent 32 and a hub 512; try again when some have ended"
+    )]
+    TooManyFetches,
+    /// A fetch's `until` is before its `since`.
+    #[error("the fetch ends before it starts; give the earlier time as since")]
+    EndsBeforeStart,
+    /// The agent did not understand a fetch, or its answer makes no sense.
+    #[error("the agent of {0} and this client do not understand each other's fetch; upgrade the older")]
+    FetchBroken(BusRef),
+    /// The fetch has finished, failed or been cancelled.
+    #[error("the fetch is closed")]
+    FetchClosed,
     /// The hub did not answer in time.
     #[error("the hub did not answer in time; check the link, and the hub's log")]
     TimedOut,

@@ -26,6 +26,7 @@ mod blocking;
 pub(crate) mod core;
 mod error;
 mod event;
+mod fetch;
 mod isotp;
 #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "only the gateway reads the reasons"))]
 mod kept_bus;
@@ -42,6 +43,7 @@ pub(crate) use self::core::{SocketEvent, SocketId};
 pub use blocking::Client;
 pub use error::Error;
 pub use event::{ChannelId, Direction, Event, Interface, Loss, Received};
+pub use fetch::{FetchId, FetchOptions, Fetched};
 pub use isotp::IsoTpSocket;
 pub(crate) use kept_bus::{BusEvent, KeptBus};
 pub use options::{BusRef, OpenOptions, Options};
@@ -54,8 +56,10 @@ pub use crate::can::interface::{
     BitTiming, Confirmation, ControllerState, ControllerStatistics, ErrorCounters, InterfaceInfo,
     InterfaceSettings, Mode, Modes, ParseSettingsError,
 };
+pub use crate::can::recording::{Gap, GapReason};
 pub use crate::net::trust::{Fingerprint, ParseFingerprintError};
 pub use crate::net::{Endpoint, ParseEndpointError};
 pub use crate::wire::extension::LossReason;
+pub use crate::wire::history::{ParseWhenError, Recording, When};
 pub use crate::wire::transaction::{AbortReason, Pattern, Roster};
 pub use crate::wire::{BusName, InterfaceId, NameError};

@@ -9,11 +9,12 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
 use super::core::Core;
-use super::{BusRef, ChannelId, Error, Event, OpenOptions, Options};
+use super::{BusRef, ChannelId, Error, Event, FetchId, FetchOptions, Fetched, OpenOptions, Options};
 use crate::base::{Stop, Throttle, clock};
 use crate::can::{Frame, Timestamp};
 use crate::net::dial::{DialPlan, Dialer};
 use crate::wire::Channel;
+use crate::wire::history::{Extent, Query, Selection};
 
 const HUB: Token = Token(0);
 const STOP: Token = Token(1);
@@ -114,6 +115,26 @@ impl Session {
 
     pub(crate) fn close(&mut self, channel: ChannelId) {
         self.request().close(channel);
+    }
+
+    pub(crate) fn fetch(&mut self, bus: BusRef, options: FetchOptions) -> Result<FetchId, Error> {
+        self.request().fetches.start(bus, options.into())
+    }
+
+    /// A fetch that gives only `Fetched::Recording`.
+    pub(crate) fn ask_recording(&mut self, bus: BusRef) -> Result<FetchId, Error> {
+        self.request().fetches.start(bus, Query { extent: Extent::Nothing, selection: Selection::default() })
+    }
+
+    /// What a fetch has next, if it is here. The agent sends more only as this takes it.
+    pub(crate) fn next_fetched(&mut self, fetch: FetchId) -> Result<Option<Fetched>, Error> {
+        let next = self.core.fetches.next(fetch);
+        self.is_dirty |= self.core.fetches.has_news() && self.core.connection_state().is_ok();
+        next
+    }
+
+    pub(crate) fn cancel_fetch(&mut self, fetch: FetchId) {
+        self.request().fetches.cancel(fetch);
     }
 
     pub(crate) fn request_list(&mut self) {
@@ -257,6 +278,15 @@ impl Session {
                 status.reach.clone().map(|reach| if status.was_opened { Ok(()) } else { reach })
             }
         }
+    }
+
+    /// Waits for the agent's first answer to a new fetch. If none comes, the fetch is closed.
+    pub(crate) fn await_fetch(&mut self, fetch: FetchId, timeout: Duration) -> Result<(), Error> {
+        let result = self.wait_for(timeout, |session| {
+            let answer = session.core.fetches.first_answer(fetch).transpose();
+            answer.or_else(|| session.connection_state().err().cloned().map(Err))
+        });
+        result.inspect_err(|_| self.cancel_fetch(fetch))
     }
 
     /// Closes every channel, and waits until the hub has taken all that was sent.

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::wire::Message;
-use crate::wire::fetch::{FetchData, Receipt};
+use crate::wire::fetch::{FetchData, FetchReceipt};
 
 /// The delay that history may add to the link.
 const TARGET: Duration = Duration::from_millis(30);
@@ -106,7 +106,7 @@ impl Background {
         Some(length)
     }
 
-    pub(crate) fn handle_receipt(&mut self, receipt: Receipt, now: Instant) {
+    pub(crate) fn handle_receipt(&mut self, receipt: FetchReceipt, now: Instant) {
         let count = self.in_flight.len().min(receipt.messages.get() as usize);
         let (mut bytes, mut was_full, mut round_trip) = (0, false, None);
         for message in self.in_flight.drain(..count) {
@@ -145,7 +145,7 @@ impl Receipts {
     /// Appends the receipt that is owed, if any.
     pub(crate) fn encode_owed(&mut self, out: &mut Vec<u8>) {
         if let messages @ 1.. = std::mem::take(&mut self.0) {
-            Receipt { messages: messages.into() }.encode(out);
+            FetchReceipt { messages: messages.into() }.encode(out);
         }
     }
 }
@@ -172,7 +172,7 @@ mod tests {
             carry(if now >= start + 20_000 * MS { live / 1000 } else { 0 });
             while receipts.front().is_some_and(|due| *due <= now) {
                 receipts.pop_front();
-                sender.handle_receipt(Receipt { messages: 1.into() }, now);
+                sender.handle_receipt(FetchReceipt { messages: 1.into() }, now);
             }
             while let Some(length) = sender.take(usize::MAX, now) {
                 receipts.push_back(carry((length + OVERHEAD_BYTES) as u32) + round_trip);
@@ -202,7 +202,7 @@ mod tests {
     fn a_peer_that_confirms_nothing_or_too_much_gets_one_message() {
         let start = Instant::now();
         let mut sender = Background::new(start);
-        sender.handle_receipt(Receipt { messages: u32::MAX.into() }, start);
+        sender.handle_receipt(FetchReceipt { messages: u32::MAX.into() }, start);
         let sent: usize = (0..100_000).filter_map(|ms| sender.take(usize::MAX, start + ms * MS)).sum();
         assert_eq!(sent, MIN_MESSAGE_BYTES);
     }

@@ -9,6 +9,7 @@ use super::link::{Path, Side};
 use super::network::{Host, Network, assert_rests};
 use super::{MAX_AGE, TICK};
 use crate::agent::core::{Action, BusIndex, BusStatus, Core, Settings, Written};
+use crate::agent::recorder::testbed::{Backend, MemoryDisk};
 use crate::can::{Frame, Timestamp};
 use crate::net::Inbound;
 use crate::net::dial::DisconnectReason;
@@ -31,12 +32,27 @@ pub(super) struct SimBus {
     overrun: u64,
 }
 
+/// A disk that outlives the agent's process, and the threads that do not.
+pub(super) struct Recorder {
+    pub disk: MemoryDisk,
+    capacity: u64,
+    memory_bytes: usize,
+    backend: Option<Backend>,
+}
+
+impl Recorder {
+    pub(super) fn new(capacity: u64, memory_bytes: usize) -> Self {
+        Self { disk: MemoryDisk::default(), capacity, memory_bytes, backend: None }
+    }
+}
+
 pub(super) struct Agent {
     pub host: Host,
     pub core: Core,
     pub buses: [SimBus; BUSES_PER_AGENT],
     /// In microseconds.
     pub wall_time: u64,
+    pub recorder: Option<Recorder>,
     settings: Settings,
     inbound: Inbound,
     wake: Option<Instant>,
@@ -76,6 +92,7 @@ impl Agent {
         Self {
             core: Core::new(settings.clone()),
             wall_time: network.random.u64(1 << 30..1 << 42) * 1000,
+            recorder: None,
             inbound: Inbound::default(),
             wake: None,
             has_news: true,
@@ -132,6 +149,26 @@ impl Agent {
         self.host.hang_up(network, after);
         (self.core, self.has_news) = (Core::new(self.settings.clone()), true);
         self.buses.iter_mut().for_each(|bus| (bus.unread, bus.overrun) = Default::default());
+        self.recorder.iter_mut().for_each(|recorder| recorder.backend = None);
+    }
+
+    /// What a clean stop does before `restart`.
+    pub(super) fn stop_recording(&mut self, now: Instant) {
+        if let Some(backend) = self.recorder.as_mut().and_then(|recorder| recorder.backend.take()) {
+            backend.stop(&mut self.core.recorder, now);
+        }
+    }
+
+    fn run_recorder(&mut self, network: &mut Network) {
+        let Some(Recorder { disk, capacity, memory_bytes, backend }) = &mut self.recorder else { return };
+        let backend = backend.get_or_insert_with(|| {
+            // A process that has just started has no socket yet.
+            self.buses.iter_mut().for_each(|bus| (bus.unread, bus.overrun) = Default::default());
+            let (buses, wall_time) = (&self.settings.interfaces, Timestamp::from_micros(self.wall_time));
+            self.core.recorder = crate::agent::recorder::Recorder::new(buses, network.now, wall_time);
+            Backend::new(disk, buses, *capacity, *memory_bytes, network.random.u64(..))
+        });
+        self.has_news |= backend.turn(&mut self.core.recorder);
     }
 
     pub(super) fn turn(&mut self, network: &mut Network, ledger: &mut Ledger) {
@@ -141,6 +178,7 @@ impl Agent {
             return;
         }
         self.follow_bus_offs(now, ledger);
+        self.run_recorder(network);
         if self.host.dial(network) {
             self.core.handle_connected(now);
             self.has_news = true;
@@ -172,7 +210,7 @@ impl Agent {
         assert_rests("agent", self.wake, now);
     }
 
-    fn hang_up(&mut self, network: &mut Network) {
+    pub(super) fn hang_up(&mut self, network: &mut Network) {
         self.core.handle_disconnected(network.now);
         self.host.hang_up(network, self.host.path.delay);
     }

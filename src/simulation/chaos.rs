@@ -66,7 +66,7 @@ fn trouble_a_controller(world: &mut World, random: &mut Rng) {
     }
 }
 
-fn any_path(random: &mut Rng) -> Path {
+pub(super) fn any_path(random: &mut Rng) -> Path {
     let transport =
         random.choice([Transport::Quic, Transport::Quic, Transport::Tls, Transport::Tcp]).unwrap();
     Path {

@@ -7,8 +7,8 @@ use super::ledger::{BusId, Ledger, Purpose, TapId};
 use super::link::{Path, Side};
 use super::network::{Host, Network, assert_rests};
 use crate::can::{Filter, Timestamp};
-use crate::client::core::Core;
-use crate::client::{ChannelId, Direction, Event, OpenOptions};
+use crate::client::core::{Core, Fetches};
+use crate::client::{ChannelId, Direction, Error, Event, FetchId, Fetched, OpenOptions};
 use crate::net::Inbound;
 use crate::net::dial::DisconnectReason;
 
@@ -70,6 +70,17 @@ impl Client {
             is_taken.then(|| ledger.note_sent(tap, link, carries_fd, now))
         };
         (0..count).map_while(|_| send_one()).count()
+    }
+
+    pub(super) fn fetches(&mut self) -> &mut Fetches {
+        self.has_news = true;
+        &mut self.core.fetches
+    }
+
+    pub(super) fn next_fetched(&mut self, fetch: FetchId) -> Result<Option<Fetched>, Error> {
+        let next = self.core.fetches.next(fetch);
+        self.has_news |= self.core.fetches.has_news();
+        next
     }
 
     /// The connection breaks, which the hub notices only `after` a while.

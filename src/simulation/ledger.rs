@@ -80,6 +80,14 @@ struct Life {
     places: [Option<u32>; MAX_BUSES],
 }
 
+/// A frame as it was on a bus.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Aired {
+    pub frame: Frame,
+    pub time: Timestamp,
+    pub at: Instant,
+}
+
 #[derive(Default)]
 pub(super) struct Ledger {
     /// As it is on the hub's disk.
@@ -88,6 +96,7 @@ pub(super) struct Ledger {
     pub tally: BTreeMap<&'static str, u64>,
     lives: Vec<Life>,
     histories: [Vec<usize>; MAX_BUSES],
+    pub aired: [Vec<Aired>; MAX_BUSES],
     last_times: [u64; MAX_BUSES],
     taps: Vec<Tap>,
     client_links: BTreeMap<PeerId, Option<Fingerprint>>,
@@ -185,7 +194,9 @@ impl Ledger {
         let last = &mut self.last_times[bus.0];
         let is_same_tick = (wall_time..wall_time + 10_000).contains(last);
         *last = if is_same_tick { *last + MAX_BUSES as u64 } else { wall_time + bus.0 as u64 };
-        Timestamp::from_micros(*last)
+        let time = Timestamp::from_micros(*last);
+        self.aired[bus.0].push(Aired { frame: life.frame, time, at: now });
+        time
     }
 
     /// An agent puts a frame on a bus: it must belong there, be in order and be fresh.

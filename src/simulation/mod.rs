@@ -1,6 +1,7 @@
 //! The real hub, agent and client cores on a virtual clock, joined by links in memory.
 //!
 //! `chaos` tells a random story for each seed, `hazards` and `metered` a few chosen ones, and `ledger` checks them all.
+//! `recording` tells random stories of a recorder and its fetches.
 //! `CANHUB_SEED` is the first seed and `CANHUB_SEEDS` how many to play:
 //!
 //! ```text
@@ -16,6 +17,7 @@ mod ledger;
 mod link;
 mod metered;
 mod network;
+mod recording;
 mod world;
 
 use std::collections::BTreeMap;

@@ -26,6 +26,7 @@ pub(super) fn gather(Inspection { snapshot, transit, loops }: &Inspection) -> Me
         in_seconds(transit),
     );
     snapshot.agents.iter().for_each(|agent| link(&mut metrics, agent));
+    snapshot.agents.iter().for_each(|agent| recorder(&mut metrics, agent));
     snapshot.buses.iter().for_each(|bus| interface(&mut metrics, bus));
     snapshot.bridges.iter().for_each(|view| bridge(&mut metrics, view));
     metrics
@@ -96,6 +97,25 @@ fn peers(metrics: &mut Metrics, snapshot: &Snapshot) {
 fn in_seconds(transit: &TransitTimes) -> Histogram {
     let bounds = BOUNDS_MICROS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::INFINITY]);
     Histogram { sum: transit.sum.as_secs_f64(), buckets: bounds.zip(transit.buckets).collect() }
+}
+
+fn recorder(metrics: &mut Metrics, agent: &PeerView) {
+    let (Some(recording), labels) = (agent.recording, [("agent", agent.name.as_str())]) else { return };
+    for (name, help, level) in [
+        ("recorder_bytes", "The size of the agent's recording.", recording.bytes),
+        ("recorder_capacity_bytes", "The size that the recording may grow to.", recording.capacity),
+        (
+            "recorder_failing",
+            "Whether the agent's disk refuses frames or hangs.",
+            recording.is_failing.into(),
+        ),
+    ] {
+        metrics.gauge(name, help).add(&labels, level);
+    }
+    metrics.counter("recorder_gaps", "Times that frames could not be recorded.").add(&labels, recording.gaps);
+    metrics
+        .counter("recorder_frames_lost", "Frames that could not be recorded.")
+        .add(&labels, recording.lost_frames);
 }
 
 fn interface(metrics: &mut Metrics, bus: &BusView) {

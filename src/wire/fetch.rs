@@ -116,7 +116,7 @@ codes!(FetchStatus {
 
 message!(
     /// This many more FETCH_DATA have arrived on this connection. Their sender learns the link's delay from it.
-    Receipt = 0xA6, 8, { messages: U32 }
+    FetchReceipt = 0xA6, 8, { messages: U32 }
 );
 
 #[cfg(test)]
@@ -157,6 +157,6 @@ mod tests {
             bytes(|out| FetchEnd::new(SEVEN, FetchStatus::NoRecorder).encode(out)),
             "a50008000700000004000000"
         );
-        assert_eq!(bytes(|out| Receipt { messages: 3.into() }.encode(out)), "a600040003000000");
+        assert_eq!(bytes(|out| FetchReceipt { messages: 3.into() }.encode(out)), "a600040003000000");
     }
 }

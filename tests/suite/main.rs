@@ -11,6 +11,7 @@ mod hub;
 mod liquidcan;
 #[cfg(feature = "full")]
 mod nocan;
+mod recorder;
 mod shipping;
 mod signals;
 mod transactions;

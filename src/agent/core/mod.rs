@@ -478,7 +478,10 @@ impl Core {
         self.health.report(connection, now);
         self.downlinks.iter_mut().for_each(|downlink| downlink.grant_window(connection));
         self.uplink.flush(connection, sink, now);
-        while connection.takes_history() && self.recorder.send(connection.contact.outbox.control(), now) {
+        let is_metered = self.settings.batch_time.is_some();
+        while connection.takes_history()
+            && self.recorder.send(connection.contact.outbox.control(), is_metered, now)
+        {
             self.uplink.flush(connection, sink, now);
         }
     }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::engine::{Command, FetchKey};
 use crate::net::background::Background;
-use crate::wire::fetch::{CREDIT_BYTES, FetchData, FetchNumber, MAX_AGENT_FETCHES, Receipt, WithTail};
+use crate::wire::fetch::{CREDIT_BYTES, FetchData, FetchNumber, FetchReceipt, MAX_AGENT_FETCHES, WithTail};
 use crate::wire::history::Query;
 
 /// With less than this ready to send, the engine is asked for more. It then adds at most one block's frames.
@@ -87,7 +87,7 @@ impl Fetches {
         }
     }
 
-    pub(super) fn handle_receipt(&mut self, receipt: Receipt, now: Instant) {
+    pub(super) fn handle_receipt(&mut self, receipt: FetchReceipt, now: Instant) {
         self.link.iter_mut().for_each(|link| link.handle_receipt(receipt, now));
     }
 

@@ -33,14 +33,14 @@ use self::tap::{Batch, Tap};
 pub(crate) use self::threads::{Options, StartError, Threads};
 use super::core::BusIndex;
 use crate::can::{Frame, Timestamp};
-use crate::wire::fetch::{AgentFetch, FetchCredit, FetchEnd, FetchStatus, Receipt, WithTail};
+use crate::wire::fetch::{AgentFetch, FetchCredit, FetchEnd, FetchReceipt, FetchStatus, WithTail};
 use crate::wire::history::{Query, RecorderStatus, Recording};
 use crate::wire::{self, Malformed, Message};
 
 /// The least time between two reports to the hub.
 const STATUS_PERIOD: Duration = Duration::from_secs(2);
-/// The same when only the size has changed, which is not worth a metered link's bytes.
-const SIZE_PERIOD: Duration = Duration::from_secs(300);
+/// The same on a metered link, unless the disk has failed or recovered.
+const METERED_PERIOD: Duration = Duration::from_secs(300);
 
 /// The recorder as the agent's core sees it. By default it records nothing, and says so to whoever fetches.
 #[derive(Default)]
@@ -95,7 +95,7 @@ impl Recorder {
 
     /// Whether `handle_message` is for messages of this type.
     pub(crate) fn handles(kind: u8) -> bool {
-        matches!(kind, AgentFetch::KIND | FetchCredit::KIND | FetchEnd::KIND | Receipt::KIND)
+        matches!(kind, AgentFetch::KIND | FetchCredit::KIND | FetchEnd::KIND | FetchReceipt::KIND)
     }
 
     /// Handles a message from the hub, and appends any answer to `out`.
@@ -117,7 +117,7 @@ impl Recorder {
                 self.fetches.handle_credit(credit.fetch, credit.bytes.get());
             }
             FetchEnd::KIND => self.commands.extend(self.fetches.close(FetchEnd::decode(message)?.fetch)),
-            Receipt::KIND => self.fetches.handle_receipt(Receipt::decode(message)?, now),
+            FetchReceipt::KIND => self.fetches.handle_receipt(FetchReceipt::decode(message)?, now),
             _ => {}
         }
         Ok(())
@@ -143,18 +143,19 @@ impl Recorder {
     }
 
     /// Appends one message to `out` if one is due, and tells whether. Call it only while nothing else waits to go.
-    pub(crate) fn send(&mut self, out: &mut Vec<u8>, now: Instant) -> bool {
-        self.send_status(out, now).or_else(|| self.fetches.send(out, &mut self.commands, now)).is_some()
+    pub(crate) fn send(&mut self, out: &mut Vec<u8>, is_metered: bool, now: Instant) -> bool {
+        self.send_status(out, is_metered, now)
+            .or_else(|| self.fetches.send(out, &mut self.commands, now))
+            .is_some()
     }
 
-    fn send_status(&mut self, out: &mut Vec<u8>, now: Instant) -> Option<()> {
+    fn send_status(&mut self, out: &mut Vec<u8>, is_metered: bool, now: Instant) -> Option<()> {
         let status = self.status?;
         if let Some((told, at)) = self.told {
-            let health =
-                |status: Recording| (status.gaps, status.lost_frames, status.is_failing, status.bytes > 0);
-            let is_due = health(told) != health(status) && now >= at + STATUS_PERIOD
-                || told.bytes != status.bytes && now >= at + SIZE_PERIOD;
-            is_due.then_some(())?;
+            let may_wait = is_metered && told.is_failing == status.is_failing;
+            let has_changed = told != Recording { oldest: told.oldest, newest: told.newest, ..status };
+            (has_changed && now >= at + if may_wait { METERED_PERIOD } else { STATUS_PERIOD })
+                .then_some(())?;
         }
         self.told = Some((status, now));
         RecorderStatus::from(status).encode(out);

@@ -104,10 +104,10 @@ impl Bench {
     fn receive(&mut self) -> Vec<u8> {
         self.tick(false);
         let (mut out, mut bytes) = (Vec::new(), Vec::new());
-        while self.recorder.send(&mut out, self.now) {}
+        while self.recorder.send(&mut out, false, self.now) {}
         for message in wire::messages(&out).filter(|message| message[0] == FetchData::KIND) {
             bytes.extend(FetchData::decode_with(message).unwrap().1);
-            self.tell(|out| Receipt { messages: 1.into() }.encode(out));
+            self.tell(|out| FetchReceipt { messages: 1.into() }.encode(out));
         }
         bytes
     }
@@ -366,6 +366,22 @@ fn fetches_are_limited_in_number_and_each_by_its_credit() {
     bench.recorder = Recorder::default();
     let refusal = bench.ask(&query);
     assert_eq!(FetchEnd::decode(&refusal), Ok(FetchEnd::new(bench.last_fetch, FetchStatus::NoRecorder)));
+}
+
+#[test]
+fn a_metered_link_hears_of_a_failing_disk_at_once_and_of_the_size_seldom() {
+    let mut bench = Bench::new(1 << 20);
+    let reports = |bench: &mut Bench, is_metered| {
+        let mut is_sent = || {
+            bench.run(1);
+            bench.recorder.send(&mut Vec::new(), is_metered, bench.now)
+        };
+        (0..30).filter(|_| is_sent()).count()
+    };
+    assert!((9..=11).contains(&reports(&mut bench, false)));
+    assert_eq!(reports(&mut bench, true), 0);
+    bench.fault(Some(Fault::ReadOnly));
+    assert_eq!(reports(&mut bench, true), 1);
 }
 
 #[test]

@@ -1,10 +1,14 @@
 //! `canhub client show` and `configure`.
 
+use indicatif::HumanBytes;
+use serde_json::json;
+
 use super::Context;
 use crate::cli::{Outcome, print};
-use crate::client::{BusRef, Client, InterfaceInfo, InterfaceSettings};
+use crate::client::{BusRef, Client, Error, InterfaceInfo, InterfaceSettings, Recording};
 
-/// Show an interface's settings, its controller's state and error counters, and what its echoes prove.
+/// Show an interface's settings, its controller's state and error counters, what its echoes prove, and what
+/// its agent has recorded.
 #[derive(argh::FromArgs)]
 #[argh(subcommand, name = "show", example = "{command_name} truck42/can0")]
 pub(super) struct Show {
@@ -18,8 +22,45 @@ pub(super) struct Show {
 
 impl Show {
     pub(super) fn run(self, context: Context) -> Outcome {
-        print_info(&Client::connect(context.options)?.show(self.bus)?, self.json)
+        let mut client = Client::connect(context.options)?;
+        let info = client.show(self.bus.clone())?;
+        let recording = match client.recording(self.bus) {
+            Ok(recording) => recording,
+            Err(error) => {
+                if !matches!(error, Error::NoRecorder(_) | Error::AgentCannotFetch(_) | Error::HubCannotFetch)
+                {
+                    log::warn!("cannot tell what is recorded: {error}");
+                }
+                return print_info(&info, self.json);
+            }
+        };
+        if !self.json {
+            return print(&format!("{info}{}", recording_lines(&recording)));
+        }
+        let Recording { oldest, newest, bytes, capacity, gaps, lost_frames, is_failing, .. } = recording;
+        let mut all = info.to_json();
+        all["recording"] = json!({
+            "oldest": oldest.as_secs_f64(),
+            "newest": newest.as_secs_f64(),
+            "bytes": bytes,
+            "capacity": capacity,
+            "gaps": gaps,
+            "lost_frames": lost_frames,
+            "failing": is_failing,
+        });
+        print(&all.to_string())
     }
+}
+
+fn recording_lines(recording: &Recording) -> String {
+    let Recording { oldest, newest, bytes, capacity, gaps, lost_frames, is_failing, .. } = *recording;
+    let state = if is_failing { "; THE DISK IS FAILING, see the agent's log" } else { "" };
+    let rows = [
+        ("recorded", format!("{} to {}", oldest.calendar(), newest.calendar())),
+        ("recording size", format!("{} of {}{state}", HumanBytes(bytes), HumanBytes(capacity))),
+        ("recording gaps", format!("{gaps}, of {lost_frames} frames, since the agent started")),
+    ];
+    rows.map(|(name, value)| format!("{name:<16} {value}")).join("\n")
 }
 
 /// Change an interface's settings, all of them or none, and show the result. It needs an rwa grant.

@@ -170,6 +170,10 @@ impl Printer {
         Ok(true)
     }
 
+    pub(super) fn is_on_terminal(&self) -> bool {
+        self.output.is_terminal()
+    }
+
     pub(super) fn reader_has_gone(&self) -> bool {
         let mut watched = [PollFd::new(self.output.as_fd(), PollFlags::empty())];
         nix::poll::poll(&mut watched, PollTimeout::ZERO).is_ok_and(|troubled| troubled > 0)

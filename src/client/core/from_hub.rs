@@ -6,7 +6,7 @@ use super::SettingsReply;
 use super::channel::{Phase, strike};
 use super::exchanges::Exchanges;
 use super::lookup::{self, Opening};
-use super::{Connection, Core};
+use super::{Connection, Core, Fetches};
 use crate::can::{Filter, Timestamp};
 use crate::client::{ChannelId, Direction, Error, Event, Loss, LossReason, Received};
 use crate::net::dial::DisconnectReason;
@@ -140,6 +140,7 @@ impl Core {
             Ping::KIND if Ping::is_reply(message) && connection.filters.are_unconfirmed() => {
                 connection.filters.confirm()
             }
+            kind if Fetches::handles(kind) => self.fetches.handle_message(message, now)?,
             Retry::KIND => {
                 lookup::handle_retry(&Retry::decode(message)?, &mut self.slots);
                 self.seek();

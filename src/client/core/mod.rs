@@ -2,6 +2,7 @@
 
 mod channel;
 mod exchanges;
+mod fetches;
 mod filters;
 mod from_hub;
 mod inbox;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 use self::channel::{ChannelStatus, Phase, Slot};
 use self::exchanges::Exchanges;
 pub(crate) use self::exchanges::{OpenTransaction, Socket, SocketEvent, SocketId};
+pub(crate) use self::fetches::Fetches;
 use self::filters::FilterChanges;
 use self::inbox::Inbox;
 use self::listing::Wanted;
@@ -31,7 +33,7 @@ use crate::can::{Filter, Frame, Kind, Timestamp};
 use crate::net::Sink;
 use crate::net::dial::{Contact, DisconnectReason};
 use crate::net::outbox::{Fate, Flow, Scratch};
-use crate::wire::control::{Close, Role};
+use crate::wire::control::{Close, Role, capability};
 use crate::wire::{
     Channel, ChannelMap, FrameBuffer, MAX_CHANNELS, MAX_FILTERS, MAX_RELIABLE_CHANNELS, Message, frame_flag,
 };
@@ -70,6 +72,7 @@ pub(crate) struct Core {
     pub(super) dropped_while_closing: u64,
     settings: SettingsRequests,
     exchanges: Exchanges,
+    pub fetches: Fetches,
     inbox: Inbox,
     path_warning: PathWarning,
     scratch: Scratch,
@@ -91,6 +94,7 @@ impl Core {
             dropped_while_closing: 0,
             settings: SettingsRequests::default(),
             exchanges: Exchanges::default(),
+            fetches: Fetches::new(fingerprint),
             inbox: Inbox::default(),
             path_warning: PathWarning::default(),
             scratch: Scratch::default(),
@@ -311,6 +315,7 @@ impl Core {
             self.outage = Error::NotConnected(text);
             self.inbox.push(Event::Disconnected { reason: self.outage.clone() }, false);
         }
+        self.fetches.handle_disconnected(&self.outage);
         for id in self.slots.keys().copied().collect::<Vec<_>>() {
             let phase = self.slots.get_mut(&id).map(|slot| std::mem::replace(&mut slot.phase, Phase::New));
             if matches!(phase, Some(Phase::Open(_))) {
@@ -323,7 +328,12 @@ impl Core {
     /// When `handle_timeouts` next has work.
     pub(crate) fn next_wake(&self) -> Option<Instant> {
         self.connection.as_ref().and_then(|connection| {
-            earliest([Some(connection.ask_due), self.exchanges.next_wake(), connection.lookup.next_wake()])
+            earliest([
+                Some(connection.ask_due),
+                self.exchanges.next_wake(),
+                connection.lookup.next_wake(),
+                self.fetches.next_wake().filter(|_| connection.is_accepted),
+            ])
         })
     }
 
@@ -353,6 +363,10 @@ impl Core {
     /// Gives the connection all that it takes of what waits.
     pub(crate) fn flush(&mut self, sink: &mut dyn Sink, now: Instant) {
         let Some(connection) = &mut self.connection else { return };
+        if connection.is_accepted {
+            let hub_can_fetch = connection.contact.has(capability::FETCH);
+            self.fetches.send(hub_can_fetch, connection.contact.outbox.control(), now);
+        }
         let (outbox, mut lost) = (&mut connection.contact.outbox, Vec::new());
         outbox.hold_frames(connection.filters.are_unconfirmed() && sink.has_lanes());
         self.exchanges.flush(&self.slots, sink, outbox.control());

@@ -1,6 +1,7 @@
 //! Which part of the core gets which message.
 
 use super::channels::{self, OpenRequest};
+use super::fetches::Fetches;
 use super::peer::{ChannelRef, Progress, RoleState, Turn};
 use super::transactions::Transactions;
 use super::{Core, configure, frames, kick, links, reports, tables};
@@ -84,6 +85,12 @@ impl Core {
             }
             (Some(Client | Admin), ConfigureBus::KIND) => {
                 self.configure.handle_configure(id, &ConfigureBus::decode(message)?, buses, cx)
+            }
+            (Some(Client), _) if Fetches::handles(kind) && peer.can(capability::FETCH) => {
+                self.fetches.handle_client_message(id, message, buses, cx)?
+            }
+            (Some(Agent), _) if Fetches::handles(kind) && peer.can(capability::FETCH) => {
+                self.fetches.handle_agent_message(id, message, cx)?
             }
             _ if peer.requests.is_empty() => _ = self.take_turn(id, message)?,
             (role, _) => {

@@ -14,6 +14,7 @@ mod clock;
 mod configure;
 mod context;
 mod dispatch;
+mod fetches;
 mod flush;
 mod frames;
 mod invariant;
@@ -42,6 +43,7 @@ use self::clock::Clock;
 use self::configure::ConfigureRelay;
 pub(crate) use self::context::{Action, Counters, Settings};
 use self::context::{Context, Event};
+use self::fetches::Fetches;
 use self::flush::Flusher;
 use self::peer::{ChannelRef, Expulsion, Peer, RoleState};
 use self::rules::Rules;
@@ -67,6 +69,7 @@ pub(crate) struct Core {
     configure: ConfigureRelay,
     transactions: Transactions,
     watches: Watches,
+    fetches: Fetches,
     flusher: Flusher,
     sweep: Sweep,
 }
@@ -86,6 +89,7 @@ impl Core {
             configure: ConfigureRelay::default(),
             transactions: Transactions::default(),
             watches: Watches::default(),
+            fetches: Fetches::default(),
             flusher: Flusher::default(),
             sweep: Sweep::new(now),
         }
@@ -181,6 +185,7 @@ impl Core {
     pub(crate) fn flush(&mut self, id: PeerId, sink: &mut dyn Sink) {
         let has_steps = self.transactions.feed(id, sink, &mut self.cx);
         self.flusher.flush(id, sink, &mut self.buses, &mut self.cx);
+        self.fetches.handle_flushed(id, &mut self.cx);
         if has_steps {
             Transactions::resume(id, &mut self.cx);
         }
@@ -210,7 +215,13 @@ impl Core {
     }
 
     fn view(&self) -> View<'_> {
-        View { cx: &self.cx, buses: &self.buses, agents: &self.agents, bridges: &self.bridges }
+        View {
+            cx: &self.cx,
+            buses: &self.buses,
+            agents: &self.agents,
+            bridges: &self.bridges,
+            fetches: &self.fetches,
+        }
     }
 
     /// Carries out what an input has queued. No part is at work meanwhile, so none sees a peer vanish under it.
@@ -234,6 +245,7 @@ impl Core {
         self.bridges.handle_event(event, buses, cx);
         self.configure.handle_event(event, cx);
         self.watches.handle_event(event, buses, cx);
+        self.fetches.handle_event(event, cx);
         self.transactions.handle_event(event, buses, cx);
         channels::handle_event(event, buses, cx);
         match *event {
@@ -279,6 +291,7 @@ impl Core {
     pub(crate) fn assert_deserted(&self) {
         self.assert_consistent();
         assert!(self.cx.peers.is_empty() && self.agents.iter().next().is_none() && self.watches.is_empty());
+        assert!(self.fetches.is_empty());
         assert_eq!(self.buses.listed_count(), 0);
         let counters = &self.cx.counters;
         assert_eq!(counters.offered, counters.forwarded + counters.dropped.total(), "{counters:?}");

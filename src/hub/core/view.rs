@@ -8,6 +8,7 @@ use super::agents::Agents;
 use super::bridges::Bridges;
 use super::bus::{Bus, Buses, Phase};
 use super::context::{Context, Counters};
+use super::fetches::Fetches;
 use super::invariant::{self, Required};
 use super::peer::{ChannelRef, FrameCounts, Peer};
 use crate::can::Filter;
@@ -15,6 +16,7 @@ use crate::can::interface::InterfaceInfo;
 use crate::net::Usage;
 use crate::net::server::{PeerId, PeerInfo};
 use crate::wire::control::Role;
+use crate::wire::history::Recording;
 use crate::wire::{BusName, Channel, InterfaceId};
 
 #[derive(Debug)]
@@ -40,6 +42,8 @@ pub(crate) struct PeerView {
     pub uptime: Duration,
     /// Those that an agent serves or a client has open.
     pub buses: Vec<InterfaceId>,
+    /// What an agent with a recorder last said of it.
+    pub recording: Option<Recording>,
     pub frames: FrameCounts,
     /// Of an agent that is reached over a network.
     pub usage: Option<Usage>,
@@ -86,6 +90,7 @@ pub(super) struct View<'a> {
     pub buses: &'a Buses,
     pub agents: &'a Agents,
     pub bridges: &'a Bridges,
+    pub fetches: &'a Fetches,
 }
 
 impl<'a> View<'a> {
@@ -133,6 +138,7 @@ impl<'a> View<'a> {
             info: peer.info,
             uptime: self.cx.clock.since(peer.connected_at),
             buses: peer.buses().map(|(_, bus)| bus).collect(),
+            recording: self.fetches.recording(peer.id),
             frames: peer.frames,
             usage: peer.agent().and_then(|agent| agent.link.usage),
         }

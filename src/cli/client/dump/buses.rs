@@ -100,12 +100,7 @@ impl Buses {
             }
         }
         if !buses.wildcards.is_empty() {
-            let listed = list(session)?;
-            if let Some(pattern) =
-                buses.wildcards.iter().find(|each| !listed.iter().any(|bus| each.finds(bus)))
-            {
-                return Err(format!("no bus fits {pattern}; `canhub client list` shows them").into());
-            }
+            let listed = list_fitting(session, &buses.wildcards)?;
             buses.open_found(session, listed)?;
         }
         Ok(buses)
@@ -180,6 +175,38 @@ impl Buses {
         for OpenBus { name, lost, .. } in self.buses.values().filter(|bus| bus.lost > 0) {
             log::warn!("{name}: {lost} frames were lost in all");
         }
+    }
+}
+
+/// Connects, and gives each bus that is named, or that a `*` finds now, once.
+pub(super) fn find(
+    session: &mut Session,
+    patterns: &[BusPattern],
+) -> Result<Vec<BusRef>, Box<dyn std::error::Error>> {
+    session.connect()?;
+    let (mut named, mut wildcards) = (Vec::new(), Vec::new());
+    for pattern in patterns {
+        match pattern {
+            BusPattern::One(bus) => named.push(bus.clone()),
+            BusPattern::Any { .. } => wildcards.push(pattern.clone()),
+        }
+    }
+    let found = if wildcards.is_empty() { Vec::new() } else { list_fitting(session, &wildcards)? };
+    let buses: indexmap::IndexSet<BusRef> =
+        named.into_iter().chain(found.into_iter().map(BusRef::from)).collect();
+    Ok(buses.into_iter().collect())
+}
+
+/// The buses that some wildcard finds. Each must find one.
+fn list_fitting(
+    session: &mut Session,
+    wildcards: &[BusPattern],
+) -> Result<Vec<BusName>, Box<dyn std::error::Error>> {
+    let mut listed = list(session)?;
+    listed.retain(|bus| wildcards.iter().any(|pattern| pattern.finds(bus)));
+    match wildcards.iter().find(|pattern| !listed.iter().any(|bus| pattern.finds(bus))) {
+        Some(pattern) => Err(format!("no bus fits {pattern}; `canhub client list` shows them").into()),
+        None => Ok(listed),
     }
 }
 

@@ -9,7 +9,7 @@ use crate::cli::output::Printer;
 use crate::client::{Event, Session};
 
 /// How often a dump of a quiet bus looks whether anybody still reads it.
-const READER_CHECK_PERIOD: Duration = Duration::from_millis(500);
+pub(super) const READER_CHECK_PERIOD: Duration = Duration::from_millis(500);
 /// How often the connection is served while the reader of the output is behind.
 const SERVICE_PERIOD_MS: u16 = 50;
 
@@ -82,7 +82,7 @@ fn print(
 }
 
 /// Waits for the reader, which may be a pager, without letting the connection die. `false` means a signal came.
-fn write_out(
+pub(super) fn write_out(
     printer: &mut Printer,
     session: &mut Session,
     served_at: &mut Instant,

@@ -4,6 +4,7 @@ mod access;
 mod admission;
 mod bounds;
 mod demand;
+mod fetches;
 mod fixture;
 mod lookup;
 mod requests;
