@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{Body, Call, Reply, list};
+use crate::can::Filter;
 use crate::client::admin::{Admin, BusPattern, Grantee, Level, PeerId, Role, Transport};
 use crate::client::{BusName, Fingerprint};
 use crate::console::refusal::Refusal;
@@ -19,6 +20,10 @@ fn connect(call: &Call<'_>) -> Result<Admin, Refusal> {
 
 fn table<Row>(call: &Call<'_>, name: &str, rows: Vec<Row>, describe: impl Fn(Row) -> Value) -> Reply {
     list::page(call, name, &rows.into_iter().map(describe).collect::<Vec<_>>())
+}
+
+fn texts(filters: &[Filter]) -> Value {
+    filters.iter().map(Filter::to_string).collect()
 }
 
 fn done(message: String) -> Reply {
@@ -101,7 +106,7 @@ pub(super) fn bridges(call: &Call<'_>) -> Reply {
         json!({
             "from": bridge.from.to_string(),
             "to": bridge.to.to_string(),
-            "filters": bridge.filters.iter().map(ToString::to_string).collect::<Value>(),
+            "filters": texts(&bridge.filters),
             "state": if bridge.is_active { "active" } else { "waiting" },
             "forwarded": bridge.forwarded,
             "dropped": bridge.dropped,

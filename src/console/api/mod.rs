@@ -147,12 +147,16 @@ struct Body(Value);
 
 impl Body {
     fn required<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T, Refusal> {
-        parse(name, self.0[name].as_str().map(str::trim))
+        parse(name, self.0[name].as_str())
+    }
+
+    fn optional<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>, Refusal> {
+        (!self.0[name].is_null()).then(|| self.required(name)).transpose()
     }
 
     /// Each word of a field that may be absent.
     fn words<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Vec<T>, Refusal> {
-        let text: String = if self.0[name].is_null() { String::new() } else { self.required(name)? };
+        let text: String = self.optional(name)?.unwrap_or_default();
         text.split([' ', ',']).filter(|word| !word.is_empty()).map(|word| parse(name, Some(word))).collect()
     }
 }

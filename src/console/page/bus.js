@@ -174,7 +174,10 @@ class BusPage {
 
   #askDownload() {
     const { since, until } = this.plot.viewport;
-    askDownload({ ...this.view, bus: this.name, since, until }, this.session.formats);
+    askDownload(
+      { ...this.view, bus: this.name, since: Math.max(since, Math.ceil(this.plot.recorded.since)), until },
+      this.session.formats,
+    );
   }
 
   #showFeed(feed, reason) {

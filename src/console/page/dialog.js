@@ -24,7 +24,8 @@ export function ask({ title, content, verb, isDangerous, action }) {
     event.preventDefault();
     go.disabled = true;
     try {
-      await action(Object.fromEntries(new FormData(event.target)));
+      const values = [...new FormData(event.target)].map(([name, value]) => [name, value.trim()]);
+      await action(Object.fromEntries(values));
       dialog.close();
     } catch (error) {
       tell(problem, error.message);

@@ -67,7 +67,6 @@ class Painter {
     this.toX = (time) => MARGIN.left + (time - scene.since) * scale;
     pen.font = `11px ${style.fontFamily}`;
     pen.textBaseline = "middle";
-    pen.lineJoin = pen.lineCap = "round";
   }
 
   box(colour, alpha, ...rectangle) {
@@ -124,23 +123,23 @@ class Painter {
     }
   }
 
-  /** A signal holds its value until its next frame, so the line goes in steps. */
+  /**
+   * A signal holds its value until its next frame, so the line goes in steps.
+   * They are drawn as boxes, which for a noisy signal is many times faster than a path.
+   */
   line(run, toY, floor, colour) {
     const { pen } = this;
-    let held = run[0].last;
-    pen.beginPath();
-    pen.moveTo(run[0].x - 0.5, toY(held));
-    for (const { x, low, high, last } of run) {
-      for (const value of low === high ? [held, last] : [held, low, high, last]) pen.lineTo(x, toY(value));
-      held = last;
-    }
-    Object.assign(pen, { strokeStyle: colour, fillStyle: colour, lineWidth: run.length === 1 ? 3 : 1.5 });
-    pen.stroke();
-    pen.lineTo(run.at(-1).x, floor);
-    pen.lineTo(run[0].x, floor);
-    pen.globalAlpha = 0.08;
-    pen.fill();
-    pen.globalAlpha = 1;
+    const half = run.length === 1 ? 1.5 : 0.75;
+    pen.fillStyle = colour;
+    run.forEach(({ x, low, high, last }, index) => {
+      const [held, nextX, y] = [run[index - 1]?.last ?? last, run[index + 1]?.x ?? x, toY(last)];
+      const [top, bottom] = [toY(Math.max(high, held)), toY(Math.min(low, held))];
+      pen.globalAlpha = 0.08;
+      pen.fillRect(Math.round(x), y, Math.round(nextX) - Math.round(x), floor - y);
+      pen.globalAlpha = 1;
+      pen.fillRect(x - half, top - half, 2 * half, bottom - top + 2 * half);
+      pen.fillRect(x, y - half, nextX - x, 2 * half);
+    });
   }
 
   cursor() {

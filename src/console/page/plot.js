@@ -164,7 +164,13 @@ export class Plot {
     const missingUntil = Math.min(until, Math.max(...this.#lanes.map(fineSince)));
     const isSettled = end !== null || this.#lanes.every((lane) => lane.wholeSince < Infinity);
     if (!this.recorded || !isSettled) return;
-    this.history.want({ since, until: missingUntil, span, keys: this.selection.keys, dbc: this.dbc });
+    this.history.want({
+      since: Math.max(since, this.recorded.since),
+      until: missingUntil,
+      span,
+      keys: this.selection.keys,
+      dbc: this.dbc,
+    });
   }
 
   /** The history where there is one, and the live points around it. */

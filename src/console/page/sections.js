@@ -31,7 +31,15 @@ const filtersInput = () => input("filters", "Only these ids", "Every id, or filt
 
 const text = (title, name, look = "") => ({ title, look, sort: name, cell: (row) => row[name] || UNKNOWN });
 const count = (title, name) => ({ title, look: "number.detail", sort: `-${name}`, cell: (row) => amount(row[name]) });
-const filters = { title: "Ids", look: "detail", cell: (row) => row.filters.join(" ") || "all" };
+const filters = {
+  title: "Ids",
+  look: "detail",
+  cell: ({ filters: own, group_filters: shared = [] }) =>
+    [own, shared]
+      .map((list) => list.join(" "))
+      .filter(Boolean)
+      .join(" within ") || "all",
+};
 const presence = {
   title: "State",
   look: "word.minor",

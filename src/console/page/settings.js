@@ -30,7 +30,7 @@ const asWords = ([name, value]) => [name.replaceAll("_", "-"), { true: "on", fal
  * @returns {string}
  */
 function changedWords(before, values) {
-  const numbers = NUMBERS.map(([word]) => [word, values[word].trim()]).filter(([, value]) => value);
+  const numbers = NUMBERS.map(([word]) => [word, values[word]]).filter(([, value]) => value);
   const modes = MODES.map((word) => [word, values[word] ?? "off"]);
   const isChanged = ([word, value]) => value !== (before[word] ?? "off");
   const link = values.link === before.link ? [] : [values.link];
