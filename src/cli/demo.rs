@@ -19,6 +19,8 @@ use crate::net::trust::Identity;
 
 const AGENT: &str = "demo";
 const BUS: &str = "can0";
+/// In the console it stands as the simulated bus's bitrate.
+const BITRATE: u32 = 500_000;
 const RECORDING_BYTES: u64 = 16 << 20;
 const DEFAULT_DURATION: Duration = Duration::from_secs(5);
 
@@ -65,7 +67,7 @@ impl Demo {
             name,
             interfaces,
             max_frame_age,
-            pace_rate: None,
+            pace_rate: self.console.then_some(BITRATE),
             batch_time: None,
             fingerprint: None,
         };

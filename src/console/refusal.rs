@@ -51,7 +51,7 @@ impl From<client::Error> for Refusal {
             Setup(_) => Status::InternalError,
             NotConnected(_) => Status::Unavailable,
             NoSuchBus(_) => Status::NotFound,
-            ReadDenied { .. } | WriteDenied { .. } => Status::Forbidden,
+            ReadDenied { .. } | WriteDenied { .. } | ConfigureDenied { .. } => Status::Forbidden,
             NotFd(_) | ErrorFrame | TooManyFilters => Status::BadRequest,
             _ => Status::BadGateway,
         };

@@ -8,8 +8,6 @@ use crate::can::{Filter, Timestamp};
 use crate::wire::MAX_FILTERS;
 
 pub(super) const MAX_SIGNALS: usize = 12;
-/// No frame is both a remote and an error frame.
-pub(super) const NO_FRAMES: Filter = Filter::new(u32::MAX, u32::MAX);
 /// Each frame is compared with each of them.
 const MAX_TERMS: usize = 256;
 /// A signal is silent once it has been away this long, and for a few of its periods.

@@ -72,6 +72,7 @@ pub(crate) mod history;
 pub(crate) mod isotp;
 pub(crate) mod lookup;
 mod names;
+pub(crate) mod overview;
 mod page;
 pub(crate) mod settings;
 #[cfg(test)]
@@ -85,7 +86,7 @@ pub(crate) use framer::fuzz;
 pub(crate) use framer::{Framer, Oversized, ReadBuffer, message_length, messages};
 pub use names::{BusName, InterfaceId, NameError};
 pub(crate) use names::{Channel, ChannelMap, check_agent_name, check_interface_name};
-pub(crate) use page::{Entry, MAX_PAGE_ENTRIES, decode_page, encode_page};
+pub(crate) use page::{Entry, MAX_PAGE_ENTRIES, decode_page, encode_page, page_room};
 pub(crate) use text::Text;
 use zerocopy::little_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes};

@@ -15,10 +15,14 @@ pub(crate) trait Entry: FromBytes + IntoBytes + Immutable + Sized {
     const REPLY_KIND: u8;
 }
 
+/// How many rows a page holds.
+pub(crate) fn page_room<E: Entry>() -> usize {
+    ((MAX_MESSAGE_BYTES - HEADER_BYTES - size_of::<PageHead>()) / size_of::<E>()).min(MAX_PAGE_ENTRIES)
+}
+
 /// Appends a reply with as many of `rows` as fit, which says whether more follow.
 pub(crate) fn encode_page<E: Entry>(mut rows: impl Iterator<Item = E>, out: &mut Vec<u8>) {
-    let room = (MAX_MESSAGE_BYTES - HEADER_BYTES - size_of::<PageHead>()) / size_of::<E>();
-    let entries: Vec<E> = rows.by_ref().take(room.min(MAX_PAGE_ENTRIES)).collect();
+    let entries: Vec<E> = rows.by_ref().take(page_room::<E>()).collect();
     let flags = if rows.next().is_some() { MORE } else { 0 };
     let head = PageHead { count: entries.len() as u8, flags, reserved: [0; 2] };
     encode(E::REPLY_KIND, 0, &[head.as_bytes(), entries.as_bytes()], out);

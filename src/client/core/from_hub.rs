@@ -15,6 +15,7 @@ use crate::wire::control::{InterfaceStatus, ListEntry, OpenAck, OpenStatus, Pace
 use crate::wire::demand::AgentPath;
 use crate::wire::extension::{Availability, ChannelState, LossReport, Welcome};
 use crate::wire::lookup::Retry;
+use crate::wire::overview::OverviewEntry;
 use crate::wire::settings::{ConfigureReply, ShowReply};
 use crate::wire::transaction::Head;
 use crate::wire::{self, Channel, Entry, FrameView, Message, ReadBuffer, decode_page, frame_flag};
@@ -97,6 +98,9 @@ impl Core {
             ListEntry::REPLY_KIND => {
                 let (entries, more) = decode_page(message)?;
                 self.handle_page(entries, more, now);
+            }
+            OverviewEntry::REPLY_KIND => {
+                connection.overview.handle_page(decode_page(message)?, &mut connection.contact.outbox)
             }
             OpenAck::KIND => self.handle_open_ack(OpenAck::decode(message)?, now),
             ChannelState::KIND => self.handle_state(ChannelState::decode(message)?),

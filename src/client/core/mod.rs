@@ -8,6 +8,7 @@ mod from_hub;
 mod inbox;
 mod listing;
 mod lookup;
+mod overview;
 mod path;
 mod settings;
 
@@ -22,6 +23,7 @@ use self::filters::FilterChanges;
 use self::inbox::Inbox;
 use self::listing::Wanted;
 use self::lookup::Lookup;
+use self::overview::OverviewPass;
 use self::path::PathWarning;
 use self::settings::SettingsRequests;
 pub(super) use self::settings::{SettingsReply, SettingsTicket};
@@ -49,6 +51,7 @@ struct Connection {
     /// Whether the hub has answered the first LIST.
     is_accepted: bool,
     lookup: Lookup,
+    overview: OverviewPass,
     open: ChannelMap<ChannelId>,
     /// Closed channels whose last frames must go before their CLOSE, with whether they are reliable.
     closing: Vec<(Channel, bool)>,
@@ -286,6 +289,7 @@ impl Core {
             contact: Contact::new(Role::Client.into(), &self.label, now),
             is_accepted: false,
             lookup: Lookup::default(),
+            overview: OverviewPass::default(),
             open: ChannelMap::default(),
             closing: Vec::new(),
             ask_due: now + ASK_PERIOD,

@@ -3,6 +3,7 @@
 mod admin;
 mod list;
 mod send;
+mod settings;
 mod watch;
 
 use std::fmt::Display;
@@ -48,6 +49,8 @@ const ROUTES: &[(&str, &str, Role, Handler)] = {
         ("POST", "arm", Write, Change(send::arm)),
         ("DELETE", "arm", Write, Change(send::disarm)),
         ("POST", "send", Write, Change(send::send)),
+        ("GET", "settings", Admin, Read(settings::show)),
+        ("POST", "settings", Admin, Change(settings::apply)),
         ("GET", "admin/peers", Admin, Read(admin::peers)),
         ("DELETE", "admin/peers", Admin, Change(admin::kick)),
         ("GET", "admin/pins", Admin, Read(admin::pins)),

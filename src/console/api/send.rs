@@ -11,7 +11,6 @@ use crate::can::{Filter, Frame};
 use crate::client::{BusName, ChannelId, Client, OpenOptions};
 use crate::console::access::Caller;
 use crate::console::refusal::Refusal;
-use crate::console::signals::NO_FRAMES;
 use crate::http::Status;
 
 const ARMED_FOR: Duration = Duration::from_secs(300);
@@ -63,7 +62,7 @@ fn open_for_writing(call: &Call<'_>, bus: &BusName, filter: Filter) -> Result<(C
 /// Fails if the hub would not let the console write the bus.
 pub(super) fn arm(call: &Call<'_>, body: &Body) -> Reply {
     let bus = body.required("bus")?;
-    open_for_writing(call, &bus, NO_FRAMES)?;
+    open_for_writing(call, &bus, Filter::NOTHING)?;
     call.console.arming.lock().arm(&call.caller, &bus, clock::now())?;
     Ok(json!({"message": format!("armed {bus}"), "seconds": ARMED_FOR.as_secs()}))
 }

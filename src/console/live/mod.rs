@@ -133,7 +133,8 @@ impl<'a> Viewer<'a> {
                 self.session.request().set_filters(channel, &wanted.filters).map(|()| channel)
             }
             None => {
-                let options = OpenOptions::new().error_frames(true).filters(&wanted.filters);
+                let options =
+                    OpenOptions::new().error_frames(true).filters(&wanted.filters).every(wanted.every);
                 self.session.open(self.bus.clone().into(), options)
             }
         };

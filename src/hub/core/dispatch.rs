@@ -4,7 +4,7 @@ use super::channels::{self, OpenRequest};
 use super::fetches::Fetches;
 use super::peer::{ChannelRef, Progress, RoleState, Turn};
 use super::transactions::Transactions;
-use super::{Core, configure, frames, kick, links, reports, tables};
+use super::{Core, configure, frames, kick, links, overview, reports, tables};
 use crate::net::Lane;
 use crate::net::server::PeerId;
 use crate::wire::admin::{Configure, Kick, KickPeer};
@@ -15,6 +15,7 @@ use crate::wire::control::{
 };
 use crate::wire::extension::{ChannelState, Clock, LossReport, ReliableUplink, Window};
 use crate::wire::lookup::{ListFrom, OpenNamed, PageOffset};
+use crate::wire::overview::Overview;
 use crate::wire::settings::{BusInfo, ConfigureBus, Show};
 use crate::wire::{self, FrameView, Malformed, Message, transaction};
 
@@ -140,6 +141,9 @@ impl Core {
             (Some(Client | Admin), List::KIND) => {
                 tables::list(List::decode(message)?.offset.get().into(), buses, peer.outbox.control());
             }
+            (Some(Client), Overview::KIND) if looks_up => {
+                self.answer_overview(id, Overview::decode(message)?)
+            }
             (Some(Client | Admin), ListFrom::KIND) if looks_up => {
                 tables::list_from(ListFrom::decode(message)?, buses, peer.outbox.control());
             }
@@ -196,6 +200,16 @@ impl Core {
             _ => cx.counters.ignored += 1,
         }
         Ok(Progress::Done)
+    }
+
+    fn answer_overview(&mut self, id: PeerId, request: Overview) {
+        let mut reply = Vec::new();
+        self.cx
+            .peers
+            .get(id)
+            .into_iter()
+            .for_each(|asker| overview::answer(asker, request, self.view(), &mut reply));
+        self.cx.peers.touch(id).into_iter().for_each(|asker| asker.outbox.control().append(&mut reply));
     }
 
     fn answer_query(&mut self, id: PeerId, message: &[u8]) -> Result<bool, Malformed> {

@@ -20,6 +20,7 @@ mod frames;
 mod invariant;
 mod kick;
 mod links;
+mod overview;
 mod peer;
 mod reports;
 mod rules;

@@ -7,6 +7,7 @@ mod demand;
 mod fetches;
 mod fixture;
 mod lookup;
+mod overview;
 mod requests;
 mod routing;
 mod settings;

@@ -1,16 +1,18 @@
 //! The hub's buses, read again and again while somebody asks for them. None is opened for that.
 
-use std::collections::HashMap;
+mod rows;
+
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use serde_json::{Value, json};
+use serde_json::Value;
 
+use self::rows::{Rates, only_listed};
 use crate::base::service::Watchdog;
 use crate::base::{Stop, clock};
-use crate::client::{BusName, Error, Event, Interface, Session};
+use crate::client::{Error, Event, Session};
 
 /// Between the end of one reading and the start of the next, for each thousand buses or part of one.
 const PERIOD: Duration = Duration::from_secs(1);
@@ -73,31 +75,18 @@ impl Fleet {
             if session.connection_state().is_err() {
                 continue;
             }
-            if let Some(buses) = session.take_listing() {
+            let listed = session.take_listing().map(|buses| buses.into_iter().map(only_listed).collect());
+            if let Some(buses) = listed.or_else(|| session.request().take_overview()) {
                 due = Some(now + PERIOD * (1 + buses.len() / 1000) as u32);
-                self.publish(Some(Ok(Arc::new(rates.describe(buses, now)))));
+                self.publish(Some(Ok(Arc::new(rates.describe(&buses, now)))));
             }
             if self.state.lock().wanted_until.is_none_or(|until| now > until) {
                 rates = Rates::default();
                 self.publish(None);
-            } else if due.take_if(|due| now >= *due).is_some() {
+            } else if due.take_if(|due| now >= *due).is_some() && !session.request().request_overview() {
                 session.request_list();
             }
         }
         Ok(())
-    }
-}
-
-#[derive(Default)]
-struct Rates(HashMap<BusName, u64>);
-
-impl Rates {
-    fn describe(&mut self, mut buses: Vec<Interface>, _now: Instant) -> Vec<Value> {
-        self.0.clear();
-        buses.sort_by(|one, other| one.name.cmp(&other.name));
-        buses
-            .iter()
-            .map(|bus| json!({"name": bus.name.to_string(), "agent": bus.name.agent(), "state": "listed"}))
-            .collect()
     }
 }
