@@ -52,7 +52,8 @@ impl From<client::Error> for Refusal {
             NotConnected(_) => Status::Unavailable,
             NoSuchBus(_) => Status::NotFound,
             ReadDenied { .. } | WriteDenied { .. } | ConfigureDenied { .. } => Status::Forbidden,
-            NotFd(_) | ErrorFrame | TooManyFilters => Status::BadRequest,
+            NotFd(_) | ErrorFrame | TooManyFilters | EndsBeforeStart => Status::BadRequest,
+            TooManyFetches => Status::TooManyRequests,
             _ => Status::BadGateway,
         };
         Self::new(status, error)

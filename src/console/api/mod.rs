@@ -2,6 +2,7 @@
 
 mod admin;
 mod list;
+mod recording;
 mod send;
 mod settings;
 mod watch;
@@ -46,6 +47,10 @@ const ROUTES: &[(&str, &str, Role, Handler)] = {
         ("GET", "signals", View, Read(watch::signals)),
         ("POST", "dbc", View, Direct(watch::add_dbc)),
         ("GET", "live", View, Stream(watch::live)),
+        ("GET", "recording", View, Read(recording::span)),
+        ("GET", "history", View, Direct(recording::history)),
+        ("GET", "gaps", View, Direct(recording::gaps)),
+        ("GET", "download", View, Stream(recording::download)),
         ("POST", "arm", Write, Change(send::arm)),
         ("DELETE", "arm", Write, Change(send::disarm)),
         ("POST", "send", Write, Change(send::send)),

@@ -84,6 +84,7 @@ pub(super) struct Feed {
     lost: Option<(u64, LossReason)>,
     /// A time on the agent's clock, and when that was on ours.
     clock: (Timestamp, Instant),
+    has_seen_frame: bool,
 }
 
 impl Feed {
@@ -99,6 +100,7 @@ impl Feed {
             reach: Reach::Connecting,
             lost: None,
             clock: (wall_time, now),
+            has_seen_frame: false,
         }
     }
 
@@ -198,8 +200,11 @@ impl Feed {
 
     fn handle_frame(&mut self, received: &Received, now: Instant) {
         let (frame, time, expected) = (&received.frame, received.time, self.agent_time(now));
-        if time > expected || expected.as_micros() - time.as_micros() > CLOCK_STEP_MICROS {
-            self.clock = (time, now);
+        if !self.has_seen_frame
+            || time > expected
+            || expected.as_micros() - time.as_micros() > CLOCK_STEP_MICROS
+        {
+            (self.clock, self.has_seen_frame) = ((time, now), true);
         }
         let decoded = self.decoder.decode(BUS, Some(time), frame);
         for plotted in &mut self.plotted {
@@ -230,7 +235,7 @@ impl Feed {
         });
         let (series, lost) = (series.collect::<Value>(), self.lost.take());
         let mut update = json!({
-            "now": self.agent_time(now).as_secs_f64(),
+            "now": self.has_seen_frame.then(|| self.agent_time(now).as_secs_f64()),
             "state": state,
             "reason": reason,
             "problem": self.problem,

@@ -123,6 +123,7 @@ class BusPage {
     let wasListed = true;
     const onRecording = ({ recorded }) => {
       [this.plot.recorded, this.#download.hidden] = [recorded, !recorded];
+      if (recorded) this.plot.skew = recorded.until - Date.now() / 1000;
       this.plot.redraw();
     };
     const recording = { path: "api/recording", params, onAnswer: onRecording, onError: () => {} };

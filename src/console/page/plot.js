@@ -32,6 +32,8 @@ class Lane {
 export class Plot {
   /** The span that the agent has on its disk. @type {{ since: number, until: number } | null} */
   recorded = null;
+  /** How far the agent's clock is ahead of the browser's, for use until frames tell its time. */
+  skew = 0;
   /** @type {string | null} */
   dbc = null;
   /** Whether the plot has the page to itself. */
@@ -114,8 +116,10 @@ export class Plot {
     this.redraw();
   }
 
-  /** @param {{ now: number, state: string, lost: number, series: Record<string, any>[] }} update */
-  take({ now, state, lost, series }) {
+  /** @param {{ now: number | null, state: string, lost: number, series: Record<string, any>[] }} update */
+  take({ now: told, state, lost, series }) {
+    const now = told ?? Date.now() / 1000 + this.skew;
+    this.skew = now - Date.now() / 1000;
     this.viewport.now = now;
     if (this.#outage) this.#outage.until = now;
     if (state === "live" || state === "idle") this.#outage = undefined;
