@@ -16,7 +16,7 @@ else
   echo "The tests of the status page and the console stay ignored, because there is no chromium on the PATH." >&2
 fi
 if [[ -n ${CANHUB_CORPUS:-} ]]; then
-  cargo test --locked --test suite -- --ignored corpus
+  cargo test --locked --lib --test suite -- --ignored corpus
 fi
 suite=$(cargo test --locked --test suite --no-run --color never 2>&1 | sed -n 's/.*Executable.*(\(.*\))$/\1/p')
 scripts/with-can.sh "$(realpath "$suite")" --ignored --test-threads 1 kernel
