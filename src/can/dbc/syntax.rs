@@ -36,6 +36,7 @@ const SKIPPED: [&str; 26] = [
     "BU_EV_REL_",
     "BU_BO_REL_",
 ];
+const MAX_REREADS: usize = 8;
 const QUOTED_CHARACTERS: usize = 100;
 
 /// What a note is about: a message by its number in the file, and one of its signals unless that is empty.
@@ -119,6 +120,8 @@ pub(super) struct Statements<'a> {
     line: usize,
     casualty: Casualty<'a>,
     is_recovering: bool,
+    /// How many more bytes may be read again after flaws, so that no file takes quadratic time.
+    rereading_left: usize,
 }
 
 impl<'a> Iterator for Statements<'a> {
@@ -139,7 +142,13 @@ impl<'a> Iterator for Statements<'a> {
 
 impl<'a> Statements<'a> {
     pub(super) fn new(text: &'a str) -> Self {
-        Self { rest: text, line: 1, casualty: Casualty::Nothing, is_recovering: false }
+        Self {
+            rest: text,
+            line: 1,
+            casualty: Casualty::Nothing,
+            is_recovering: false,
+            rereading_left: MAX_REREADS * text.len(),
+        }
     }
 
     /// Goes on at the line after the one in which the flawed statement starts.
@@ -158,7 +167,11 @@ impl<'a> Statements<'a> {
         if !is_statement && text.contains(|letter: char| letter.is_ascii_digit()) && !text.contains('|') {
             self.casualty = Casualty::Message;
         }
-        self.rest = rest;
+        if let Some(left) = self.rereading_left.checked_sub(rest.len().saturating_sub(self.rest.len())) {
+            (self.rest, self.rereading_left) = (rest, left);
+        } else {
+            self.casualty = Casualty::Message;
+        }
         Flaw { cause, casualty: self.casualty }
     }
 
@@ -407,9 +420,9 @@ impl<'a> Statements<'a> {
     fn string(&mut self) -> Parsed<&'a str> {
         let text = self.peek().strip_prefix('"').ok_or("text in quotes")?;
         let mut quotes = text.match_indices('"').map(|(at, _)| at);
-        let end = quotes.find(|&at| !text[..at].ends_with('\\')).ok_or("a closing quote")?;
-        self.rest = &text[end + 1..];
-        Ok(&text[..end])
+        let end = quotes.find(|&at| !text[..at].ends_with('\\'));
+        self.rest = end.map_or("", |end| &text[end + 1..]);
+        end.map(|end| &text[..end]).ok_or("a closing quote")
     }
 }
 

@@ -245,6 +245,12 @@ fn warnings_are_bounded_and_a_file_without_messages_is_refused() {
 }
 
 #[test]
+fn quotes_that_never_close_are_not_searched_for_again_and_again() {
+    let warnings = load(format!("{FILE}{}", "\nCM_ \\\"".repeat(1000)), None, false).1;
+    assert!((1..12).contains(&warnings.lines().count()), "{warnings}");
+}
+
+#[test]
 fn json_is_escaped() {
     let database = load(FILE.replace("km/h", "\\\"\t").replace("Drive", "a\\b"), None, false).0;
     let expected = r#","message":"Engine","signals":{"Speed":{"value":0.5,"unit":"\"\t"},"CoolantHeat":{"value":-42,"unit":"°C"},"Gear":{"value":3,"label":"a\\b"}}"#;
