@@ -23,12 +23,19 @@ pub struct Decoder {
     /// Transfers of the buses that had to make room for others.
     displaced: u64,
     has_suggested_j1939: bool,
+    is_thinned: bool,
 }
 
 impl Decoder {
     /// A decoder of its own database, or of one that it shares.
     pub fn new(database: impl Into<Arc<Database>>) -> Self {
-        Self { database: database.into(), buses: BTreeMap::new(), displaced: 0, has_suggested_j1939: false }
+        Self {
+            database: database.into(),
+            buses: BTreeMap::new(),
+            displaced: 0,
+            has_suggested_j1939: false,
+            is_thinned: false,
+        }
     }
 
     /// What `--dbc`, `--dbc-encoding` and `--j1939` ask for, if anything.
@@ -41,6 +48,14 @@ impl Decoder {
             return Ok(None);
         }
         Ok(Some(Self::new(LoadOptions::new().encoding(encoding).j1939(j1939).load(files)?)))
+    }
+
+    /// Says that the frames are only a sample, as with [`every`](crate::client::OpenOptions::every). Nothing is then
+    /// reassembled, since packets that seem to follow each other may be of different transfers.
+    #[must_use]
+    pub fn thinned(mut self, is_thinned: bool) -> Self {
+        self.is_thinned = is_thinned;
+        self
     }
 
     /// The messages that it knows.
@@ -62,7 +77,9 @@ impl Decoder {
             self.has_suggested_j1939 = self.has_suggested_j1939 || suggest_j1939(&self.database, frame);
             return None;
         };
-        let Some(header) = decoded.header.filter(|header| TRANSPORT_GROUPS.contains(&header.pgn)) else {
+        let Some(header) =
+            decoded.header.filter(|header| !self.is_thinned && TRANSPORT_GROUPS.contains(&header.pgn))
+        else {
             return Some(decoded);
         };
         if !self.buses.contains_key(bus) {

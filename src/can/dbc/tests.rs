@@ -344,6 +344,17 @@ fn each_bus_has_its_own_transfers_and_a_loss_ends_them() {
     assert_eq!(decoder.incomplete_transfers(), 1);
 }
 
+#[test]
+fn a_sample_of_a_bus_is_never_reassembled() {
+    for is_thinned in [false, true] {
+        let mut decoder = Decoder::new(load(TRUCK, None, false).0).thinned(is_thinned);
+        let frames = ["1CECFF03#200A0002FFCAFE00", "1CEBFF03#0100000000000000", "1CEBFF03#0200000000000000"];
+        let is_whole =
+            |frame: &str| decoder.decode("a", None, &frame.parse().unwrap()).unwrap().reassembled().is_some();
+        assert_eq!(frames.map(is_whole), [false, false, !is_thinned]);
+    }
+}
+
 proptest! {
     #[test]
     fn no_damage_causes_a_panic(at in 0..FILE.len(), text in "[0-9]{1,20}|.{0,3}") {

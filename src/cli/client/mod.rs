@@ -29,7 +29,7 @@ const OPEN_LIMIT: Duration = Duration::from_secs(15);
     subcommand,
     name = "client",
     example = "{command_name} --connect quic://hub.example.com dump truck42/can0",
-    note = "IFACE is AGENT/INTERFACE, or the number that `list` shows."
+    note = "IFACE is AGENT/INTERFACE, or the number that `list` shows. These options may also follow the command."
 )]
 pub(super) struct Client {
     /// the hub; repeat it for others to try in order (default: $CANHUB_URL, then the local socket)
@@ -75,7 +75,7 @@ enum Command {
     Doip(doip::Doip),
 }
 
-/// What the options before the command say.
+/// What the options of `client` itself say.
 struct Context {
     options: Options,
     /// With `--reliable` and `--no-echo` applied.

@@ -78,7 +78,9 @@ impl Config {
         };
         let encoding = self.dbc_encoding.as_deref().map(str::parse).transpose();
         let encoding = encoding.map_err(|error| KeyError::new("dbc_encoding", error))?;
-        Decoder::for_files(&files, encoding, self.j1939).map_err(|error| KeyError::new("dbc", error))
+        let decoder =
+            Decoder::for_files(&files, encoding, self.j1939).map_err(|error| KeyError::new("dbc", error))?;
+        Ok(decoder.map(|decoder| decoder.thinned(self.every_ms > 0)))
     }
 }
 

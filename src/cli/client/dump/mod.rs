@@ -102,6 +102,7 @@ impl Dump {
         destination.format(!self.dbc.is_empty() || self.j1939)?;
         let decoder = Decoder::for_files(&self.dbc, self.dbc_encoding, self.j1939)?;
         let every = Duration::from_millis(self.every.unwrap_or(0).into());
+        let decoder = decoder.map(|decoder| decoder.thinned(!every.is_zero()));
         if let Some(since) = self.since {
             let options = FetchOptions::new(since).filters(&filters).error_frames(self.errors).every(every);
             let options = self.until.into_iter().fold(options, FetchOptions::until);
