@@ -64,16 +64,16 @@ fn a_bus_that_nobody_reads_is_counted_and_not_sent() {
     let frames =
         |at_least| hub.await_admin(&["interfaces"], |buses| buses[0]["frames"].as_u64() >= Some(at_least));
     let counted = frames(1000)[0]["frames"].as_u64().unwrap();
-    let received = hub.admin_json(&["status"])["received"].clone();
+    let received = hub.admin_json(&["status"])["frames"]["received"].clone();
     frames(counted + 1000);
-    assert!(received.is_u64() && hub.admin_json(&["status"])["received"] == received);
+    assert!(received.is_u64() && hub.admin_json(&["status"])["frames"]["received"] == received);
 }
 
 #[test]
 fn only_the_id_that_is_read_crosses_the_link() {
     let hub = Hub::with_flags(&AGELESS);
     let _car = car(&hub, hub.url("tls"), &AGELESS);
-    let received = || hub.admin_json(&["status"])["received"].as_u64().unwrap();
+    let received = || hub.admin_json(&["status"])["frames"]["received"].as_u64().unwrap();
     let mut tap = hub.open("unix", BUS, lossy().filters(&[Filter::exact(frame("001#").id())]));
     let before = received();
     take(&mut tap, 50);
