@@ -295,6 +295,8 @@ impl Session {
         if !std::mem::take(&mut self.has_sent) {
             return self.cut_off.take().map_or(Ok(()), Err);
         }
+        // Or the first look would find the CLOSEs unsent, and the next come only with the hub's next word.
+        self.flush();
         let mut has_asked = false;
         self.wait_for(timeout, |session| {
             if let Err(outage) = session.connection_state() {
