@@ -1,10 +1,11 @@
 //! What a vehicle costs: the real agent behind a slow link, and the library's client beside the hub.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use canhub::can::{Filter, Timestamp};
+use canhub::can::{Filter, Id, Timestamp};
 use canhub::client::{BusName, Client, Event, OpenOptions, Options};
 
 use crate::Result;
@@ -16,12 +17,13 @@ use crate::slow_link::{Conditions, SlowLink};
 
 /// For the probes of the path's packet size to end, and for a filter to reach the agent.
 const WARM_UP: Duration = Duration::from_secs(3);
+const SAMPLE_FRAMES: usize = 200;
 const RETURN_LIMIT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reader {
     Nobody,
-    /// The id that comes first.
+    /// The most frequent id.
     OneId,
     Everything,
     EverySecond,
@@ -101,8 +103,13 @@ impl Vehicle {
         };
         let channel = self.client.open(self.bus.clone().into(), options)?;
         if reader == Reader::OneId {
-            let first = self.client.receive(RETURN_LIMIT)?.ok_or("no frame arrived")?;
-            self.client.set_filters(channel, &[Filter::exact(first.frame.id())])?;
+            let mut counts = BTreeMap::<Id, usize>::new();
+            for _ in 0..SAMPLE_FRAMES {
+                let received = self.client.receive(RETURN_LIMIT)?.ok_or("no frame arrived")?;
+                *counts.entry(received.frame.id()).or_default() += 1;
+            }
+            let busiest = counts.into_iter().max_by_key(|&(_, count)| count).map(|(id, _)| Filter::exact(id));
+            self.client.set_filters(channel, busiest.as_slice())?;
         }
         Ok(())
     }
