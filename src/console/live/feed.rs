@@ -109,8 +109,10 @@ impl Feed {
         self.problem = database.as_ref().err().cloned();
         let database = database.unwrap_or_default();
         let is_same_database = Arc::ptr_eq(&database, self.decoder.database());
+        if !is_same_database || view.every_ms != self.view.every_ms {
+            self.decoder = Decoder::new(database.clone()).thinned(view.every_ms > 0);
+        }
         if !is_same_database {
-            self.decoder = Decoder::new(database.clone());
             self.plotted.clear();
         }
         let filters = parse_filters(&view.filter, &database).map_err(|problem| self.complain(problem)).ok();

@@ -174,9 +174,9 @@ class BusPage {
   }
 
   #askDownload() {
-    const { since, until } = this.plot.viewport;
+    const { since, until, now } = this.plot.viewport;
     askDownload(
-      { ...this.view, bus: this.name, since: Math.max(since, Math.ceil(this.plot.recorded.since)), until },
+      { ...this.view, bus: this.name, since: Math.max(since, Math.ceil(this.plot.recorded.since)), until, now },
       this.session.formats,
     );
   }

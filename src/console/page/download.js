@@ -13,13 +13,21 @@ const MAX_GAPS_SHOWN = 5;
  * @param {string} span.bus
  * @param {number} span.since
  * @param {number} span.until
+ * @param {number} span.now by the agent's clock; the console would wait for a later time to come
  * @param {string} span.filter
  * @param {string | null} span.dbc
  * @param {string[]} formats
  */
-export function askDownload({ bus, since, until, filter, dbc }, formats) {
+export function askDownload({ bus, since, until, now, filter, dbc }, formats) {
   const time = (name, seconds) =>
-    el("input", { name, type: "datetime-local", step: 1, required: true, value: moment(seconds) });
+    el("input", {
+      name,
+      type: "datetime-local",
+      step: 1,
+      required: true,
+      max: moment(Math.ceil(now)),
+      value: moment(seconds),
+    });
   const seconds = (text) => new Date(text).getTime() / 1000;
   const format = select(
     { name: "format" },

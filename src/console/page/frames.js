@@ -68,7 +68,7 @@ class Row {
   }
 
   #addChip({ key, name }) {
-    const chip = el("label.chip", {}, this.selection.checkbox(key), el("span", {}, name), el("b"));
+    const chip = el("label.chip", { title: key }, this.selection.checkbox(key), el("span", {}, name), el("b"));
     this.#signals.append(chip);
     this.#chips.set(key, chip);
     return chip;

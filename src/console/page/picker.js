@@ -46,7 +46,13 @@ export class Picker {
         : { ...message, signals: message.signals.filter(({ name }) => has(name)) };
     const found = this.#messages.map(narrow).filter(({ signals }) => signals.length);
     const chip = ({ key, name, unit }) =>
-      el("label.chip", {}, this.selection.checkbox(key), el("span", {}, name), unit && el("small", {}, unit));
+      el(
+        "label.chip",
+        { title: key },
+        this.selection.checkbox(key),
+        el("span", {}, name),
+        unit && el("small", {}, unit),
+      );
     const row = ({ id, name, signals }) =>
       el("div.row", {}, el("span.id", {}, id), el("b", {}, name), el("span.signals", {}, signals.map(chip)));
     fill(this.#body, found.slice(0, MAX_MESSAGES).map(row));

@@ -206,25 +206,26 @@ export const SECTIONS = {
     about: "The latest changes and frames that went through this console.",
     nothing: "Nothing has been changed or sent yet.",
     columns: [
+      text("User", "user", "word.name"),
       {
-        title: "Time",
-        look: "words.minor",
-        cell: ({ time }) => `${day(Date.parse(time) / 1000)} ${clock(Date.parse(time) / 1000)}`,
-      },
-      text("User", "user", "word"),
-      text("Action", "action", "phrase.detail"),
-      {
-        title: "Details",
-        cell: ({ details }) =>
+        title: "Action",
+        cell: ({ action, details }) => [
+          el("div", {}, action),
           el(
-            "code",
+            "code.faint",
             {},
             Object.values(details ?? {})
               .map(short)
               .join(" "),
           ),
+        ],
       },
       { title: "Outcome", cell: ({ outcome }) => el(outcome === "done" ? "span.good" : "span.bad", {}, outcome) },
+      {
+        title: "Time",
+        look: "words.minor",
+        cell: ({ time }) => `${day(Date.parse(time) / 1000)} ${clock(Date.parse(time) / 1000)}`,
+      },
     ],
   },
 };

@@ -6,12 +6,12 @@ import { el, field, select } from "./dom.js";
 
 /** The words of `canhub client configure`, with their labels and examples. */
 const NUMBERS = [
-  ["bitrate", "Bitrate", "500k"],
-  ["sample-point", "Sample point", "0.875"],
-  ["dbitrate", "Data bitrate", "2M"],
-  ["dsample-point", "Data sample point", "0.75"],
+  ["bitrate", "Bitrate", "such as 500k"],
+  ["sample-point", "Sample point", "such as 0.875"],
+  ["dbitrate", "Data bitrate", "such as 2M"],
+  ["dsample-point", "Data sample point", "such as 0.75"],
   ["restart-ms", "Restart after bus-off, ms", "0 is never"],
-  ["txqueuelen", "Transmit queue, frames", "10"],
+  ["txqueuelen", "Transmit queue, frames", "such as 10"],
   ["termination", "Termination, ohms", "0 is off"],
 ];
 const MODES = ["fd", "listen-only", "one-shot", "loopback", "triple-sampling", "berr-reporting"];
