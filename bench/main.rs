@@ -44,9 +44,15 @@
 //! `convert` times a whole run of the program on one CPU, over a million frames with ten signals each on average.
 //! They are generated, or with `CANHUB_CORPUS` set are that folder's `bms-direction.log`, repeated, with `bms.dbc`.
 //! canhub writes its JSON to `/dev/null`.
+//!
+//! The `download` workloads send 64 KiB through the library, in messages of 4,095 bytes, to the simulated ECU, which
+//! asks for blocks of 8 frames and 1 ms. `time` runs from RequestDownload to the answer to RequestTransferExit, and a
+//! row fails unless the ECU then has the image's SHA-256. The relay is on the agent's link. In `gaps` the percentiles
+//! are of the excess over what was asked, by the agent's timestamps, and a gap that is short fails the row.
 
 mod cellular;
 mod convert;
+mod download;
 mod endpoint;
 mod load;
 mod net;

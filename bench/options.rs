@@ -6,7 +6,7 @@ use std::time::Duration;
 use argh::{EarlyExit, FromArgs};
 
 use crate::endpoint::{Endpoint, Transport};
-use crate::plan::{Variant, WORKLOADS, Workload};
+use crate::plan::{Kind, Variant, WORKLOADS, Workload};
 use crate::subject::Subject;
 
 /// Stands for all the workloads behind a slow link.
@@ -18,7 +18,8 @@ const LINKS: &str = "link";
     example = "{command_name} --only flood,fleet --subjects canhub,relay --transports quic --variants default",
     example = "{command_name} --hub-command 'can-hub --state-dir {{dir}} --listen tcp://{{tcp}} --listen quic://{{quic}}'",
     note = "Workloads: idle, fleet, flood, fan-out, crowd, crowd-200, quiet-flood, quiet-handshakes, rest, replay,
-  agent, hpfeeds, convert; link for all of link-unread[-metered], link-one-id[-metered], link-all[-metered],
+  agent, hpfeeds, convert, download, download-far, download-lossy, gaps;
+  link for all of link-unread[-metered], link-one-id[-metered], link-all[-metered],
   link-64k-metered, link-every-metered and link-restart, which take three minutes for each vehicle.
 Subjects: canhub, relay, nats, mosquitto, mosquitto-nagle, python, other (--hub-command),
   deployed (--connect).
@@ -28,7 +29,7 @@ Variants: default, busy-poll, unconfined, threads (values of --connection-thread
 Choose lighter workloads with --only for a hub that is in use."
 )]
 pub struct Options {
-    /// one short round, without the threads variant and the link workloads: under a minute
+    /// one short round, without the threads variant and the download, gaps and link workloads: under a minute
     #[argh(switch)]
     quick: bool,
     /// only these workloads, separated by commas
@@ -97,7 +98,8 @@ impl Options {
     }
 
     pub fn has_chosen(&self, workload: &Workload) -> bool {
-        self.only.allows(workload.name, !workload.is_link())
+        let is_left_out = workload.is_link() || self.quick && matches!(workload.kind, Kind::AtBus(_));
+        self.only.allows(workload.name, !is_left_out)
             || workload.is_link() && self.only.allows(LINKS, !self.quick)
     }
 

@@ -3,12 +3,14 @@
 use std::path::Path;
 
 use crate::cellular::{Reader, Usage};
+use crate::download::Job;
 use crate::endpoint::Transport;
 use crate::load::{Flood, Paced, Shape};
 use crate::sample::Metric::{
     self, CoreShare, CpuPerFrame, LinkPerFrame, LinkRate, Lost, Memory, MemoryPerPeer, P50, P99, Rate,
     Recovery,
 };
+use crate::slow_link::Conditions;
 use crate::subject::Subject;
 
 const KIB: f64 = 1024.0;
@@ -23,6 +25,8 @@ pub enum Kind {
     Replay { buses: usize, watches_agent: bool },
     /// The real agent behind a slow link.
     Link(Usage),
+    /// The real agent runs a transaction or ISO-TP.
+    AtBus(Job),
     /// No peer at all.
     Rest,
     /// No server at all: a log is decoded.
@@ -82,7 +86,7 @@ const NO_LOSS: Goal = Goal::AtMost(Lost, 0.0);
 const PLAIN: Workload =
     Workload { name: "", description: "", kind: Kind::Rest, whole_seconds: false, variants: &[], goals: &[] };
 
-pub static WORKLOADS: [Workload; 22] = [
+pub static WORKLOADS: [Workload; 26] = [
     Workload {
         name: "idle",
         description: "1 agent at 1,000 frames/s, 1 client",
@@ -196,6 +200,32 @@ pub static WORKLOADS: [Workload; 22] = [
         description: "a candump log decoded to JSON, beside python-can with cantools writing nothing",
         kind: Kind::Convert,
         goals: &[Goal::Python(20.0)],
+        ..PLAIN
+    },
+    Workload {
+        name: "download",
+        description: "64 KiB of UDS to an ECU that asks for blocks of 8 and 1 ms, beside the bus",
+        kind: Kind::AtBus(Job::Download(None)),
+        ..PLAIN
+    },
+    Workload {
+        name: "download-far",
+        description: "the same over an 80 ms round trip",
+        kind: Kind::AtBus(Job::Download(Some(Conditions { loss: 0.0, ..Conditions::CELLULAR }))),
+        goals: &[Goal::Workload("download", Metric::Time, 1.2)],
+        ..PLAIN
+    },
+    Workload {
+        name: "download-lossy",
+        description: "the same with 2% loss each way",
+        kind: Kind::AtBus(Job::Download(Some(Conditions::CELLULAR))),
+        ..PLAIN
+    },
+    Workload {
+        name: "gaps",
+        description: "how much longer than asked a transaction's gaps of 0.1 to 5 ms are",
+        kind: Kind::AtBus(Job::Gaps),
+        goals: &[Goal::AtMost(P99, 1e-3)],
         ..PLAIN
     },
     Workload {

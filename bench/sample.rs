@@ -24,6 +24,7 @@ pub enum Metric {
     Lost,
     DisturbanceRate,
     LoadShare,
+    Time,
     LinkRate,
     LinkPerFrame,
     Recovery,

@@ -37,6 +37,7 @@ fn is_useful(case: &Case, options: &Options) -> bool {
     let fits_workload = match workload.kind {
         Kind::Link(_) => subject == Canhub && transport == Quic,
         _ if log.is_some() => false,
+        Kind::AtBus(_) => subject == Canhub && transport == Quic,
         // A workload without goals is a yardstick for canhub.
         Kind::Synthetic(_) if workload.goals.is_empty() => subject == Canhub && transport != Tls,
         Kind::Synthetic(shape) if subject == MosquittoNagle => shape.paced.is_none(),

@@ -14,7 +14,7 @@ use crate::process::{Cpus, Process};
 use crate::replay::Replay;
 use crate::sample::{Metric, Sample};
 use crate::server::Server;
-use crate::{Result, convert};
+use crate::{Result, convert, download};
 
 /// With fewer peers, the memory of each is lost in that of the buffers they share.
 const PEERS_TO_AVERAGE: usize = 400;
@@ -59,6 +59,7 @@ impl Bench {
             Kind::Replay { buses, watches_agent } => {
                 self.replay(&server, (buses, watches_agent), folder.path(), [warm_up, span])
             }
+            Kind::AtBus(job) => download::run(job, &self.options.canhub, &self.cpus, &server, folder.path()),
             Kind::Link(usage) => {
                 Vehicle::start(&self.options.canhub, &self.cpus, &server, usage, case.log, folder.path())
                     .and_then(|vehicle| vehicle.measure(usage, &mut server, &self.cpus))

@@ -2,6 +2,7 @@
 
 mod cores;
 mod script;
+mod transactions;
 
 use std::fmt::{Debug, Display};
 use std::str::FromStr;
@@ -27,6 +28,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("client", cores::client),
     ("datagram", net::fuzz_datagram),
     ("dbc", can::dbc::fuzz),
+    ("doip", adapter::doip::server::fuzz),
     #[cfg(feature = "full")]
     ("fabric", gateway::fabric::line::fuzz),
     ("framer", wire::fuzz),
@@ -55,6 +57,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("socketcand", adapter::socketcand::connection::fuzz),
     #[cfg(feature = "full")]
     ("topic", gateway::bus::topic::fuzz),
+    ("transactions", transactions::engine),
 ];
 
 /// What users type: frames, filters, URLs, names and fingerprints.
@@ -96,7 +99,7 @@ mod tests {
     proptest! {
         #[test]
         fn no_script_upsets_a_core(input in proptest::collection::vec(any::<u8>(), 0..600)) {
-            [cores::hub, cores::agent, cores::client].iter().for_each(|target| target(&input));
+            [cores::hub, cores::agent, cores::client, transactions::engine].iter().for_each(|target| target(&input));
         }
     }
 }

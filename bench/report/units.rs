@@ -23,6 +23,7 @@ impl Metric {
             Self::Lost => "lost",
             Self::DisturbanceRate => "beside",
             Self::LoadShare => "load",
+            Self::Time => "time",
             Self::LinkRate => "link/s",
             Self::LinkPerFrame => "link/frame",
             Self::Recovery => "back in",
@@ -32,7 +33,7 @@ impl Metric {
     /// Three digits and a unit.
     pub(super) fn show(self, value: f64) -> String {
         let units = match self {
-            Self::P50 | Self::P99 | Self::P999 | Self::Recovery | Self::CpuPerFrame => TIME,
+            Self::P50 | Self::P99 | Self::P999 | Self::Recovery | Self::Time | Self::CpuPerFrame => TIME,
             Self::Rate | Self::DisturbanceRate => RATE,
             Self::CoreShare | Self::LoadShare => SHARE,
             Self::Memory | Self::MemoryPerPeer => SIZE,

@@ -4,7 +4,7 @@ mod advice;
 mod bus;
 pub(crate) mod core;
 pub(crate) mod recorder;
-mod transactions;
+pub(crate) mod transactions;
 
 use std::io;
 use std::sync::Arc;

@@ -1,7 +1,7 @@
 //! A raw SocketCAN socket, and the kernel's layout of a frame.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use mio::unix::SourceFd;
 use nix::sys::socket::{setsockopt, sockopt};
@@ -74,12 +74,23 @@ impl Socket {
 
     /// How many frames the kernel has dropped since the last call.
     pub(crate) fn new_drops(&mut self) -> u32 {
-        let mut info = [0_u32; MEMINFO_DROPS + 1];
-        if self.socket.get_socket_option_bytes(libc::SOL_SOCKET, SO_MEMINFO, info.as_mut_bytes()).is_err() {
-            return 0;
-        }
-        info[MEMINFO_DROPS].wrapping_sub(std::mem::replace(&mut self.drops, info[MEMINFO_DROPS]))
+        dropped_so_far(self).map_or(0, |total| total.wrapping_sub(std::mem::replace(&mut self.drops, total)))
     }
+}
+
+/// How many packets the kernel has dropped for a socket of any kind, wrapping.
+pub(crate) fn dropped_so_far(socket: &impl AsFd) -> Option<u32> {
+    struct AnySocket(RawFd);
+    impl AsRawFd for AnySocket {
+        fn as_raw_fd(&self) -> RawFd {
+            self.0
+        }
+    }
+    impl SocketOptions for AnySocket {}
+
+    let (socket, mut info) = (AnySocket(socket.as_fd().as_raw_fd()), [0_u32; MEMINFO_DROPS + 1]);
+    socket.get_socket_option_bytes(libc::SOL_SOCKET, SO_MEMINFO, info.as_mut_bytes()).ok()?;
+    Some(info[MEMINFO_DROPS])
 }
 
 impl AsFd for Socket {

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::script::{Script, encoded, frames, key, models_for_hub, models_from_hub};
 use crate::agent::core::{BusIndex, BusStatus, Written};
 use crate::can::{Filter, Timestamp};
-use crate::client::OpenOptions;
+use crate::client::{OpenOptions, Step, TransactionOptions};
 use crate::hub::policy::Policy;
 use crate::net::server::{PeerId, PeerInfo};
 use crate::net::{Arrival, DEFAULT_MAX_FRAME_AGE, Lane, Transport};
@@ -124,6 +124,7 @@ pub(super) fn client(input: &[u8]) {
     let (script, mut now) = (&mut Script::new(input, models_from_hub()), Instant::now());
     let mut core = client::core::Core::new(String::new(), None);
     let (mut buffer, has_lanes, mut channels) = (ReadBuffer::default(), script.flag(), Vec::new());
+    let mut sockets = Vec::new();
     core.handle_connected(now);
     while !script.is_over() {
         let (channel, mut result) = (channels.iter().rev().nth(script.below(3)).copied(), Ok(()));
@@ -144,6 +145,13 @@ pub(super) fn client(input: &[u8]) {
             }
             (6, _) => core.flush(&mut script.sink(has_lanes), now),
             (7, _) => while core.next_event().is_some() {},
+            (8, Some(channel)) => match (script.below(5), core.transaction(channel)) {
+                (0, _) => sockets.extend(core.open_socket(channel, super::transactions::config(), now)),
+                (1, _) => drop(sockets.last().map(|&id| core.socket(id)?.send(&[1; 30]))),
+                (2, Some(_)) => core.forget_transaction(channel),
+                (_, Some(transaction)) => drop(transaction.push(&Step::frame(frames()[0]))),
+                (_, None) => drop(core.begin_transaction(channel, TransactionOptions::new())),
+            },
             _ => result = core.handle_arrival(script.arrival(has_lanes, &mut buffer), &buffer, now),
         }
         if let Err(reason) = result {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::transactions;
 use crate::can::{Filter, Frame};
 use crate::net::trust::Fingerprint;
 use crate::net::{Arrival, Lane, Sink};
@@ -119,7 +120,7 @@ pub(super) fn encoded(message: impl Message) -> Vec<u8> {
     written(|out| message.encode(out))
 }
 
-fn written(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+pub(super) fn written(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     let mut out = Vec::new();
     write(&mut out);
     out
@@ -195,7 +196,7 @@ pub(super) fn models_for_hub() -> Vec<Vec<u8>> {
         encoded(BusInfo::default()),
         encoded(Show { agent, interface }),
     ];
-    [own, common_models()].concat()
+    [own, common_models(), transactions::requests(), transactions::answers()].concat()
 }
 
 pub(super) fn models_from_hub() -> Vec<Vec<u8>> {
@@ -216,5 +217,5 @@ pub(super) fn models_from_hub() -> Vec<Vec<u8>> {
         encoded(LongIfconfig { interface: Text::new("0"), ..LongIfconfig::default() }),
         encoded(ConfigureReply::default()),
     ];
-    [own, common_models()].concat()
+    [own, common_models(), transactions::requests(), transactions::answers()].concat()
 }

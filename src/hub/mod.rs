@@ -78,7 +78,12 @@ impl Hub {
         let Parts { settings, threading, store: (store, policy), identity, listeners } = parts;
         raise_file_limit(settings.max_peers);
         let (changes, unstored) = crossbeam_channel::bounded(MAX_UNSTORED);
-        let router = Router::new(Core::new(settings, policy, clock::now(), Timestamp::now()), changes);
+        let counters = Arc::<ServerCounters>::default();
+        let router = Router::new(
+            Core::new(settings, policy, clock::now(), Timestamp::now()),
+            changes,
+            counters.clone(),
+        );
         let (for_store, for_router) = (router.clone(), router.clone());
         threads.spawn("store", move || keep_store(store, &unstored, &for_store))?;
         let router_thread = threads.spawn("router", move || {
@@ -91,7 +96,7 @@ impl Hub {
             threads: threads.clone(),
             halt: Stop::new()?,
             spare_threads: threading.connection_threads.into(),
-            counters: Arc::<ServerCounters>::default(),
+            counters,
         });
         let mut loops = Vec::new();
         for listener in listeners {

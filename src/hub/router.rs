@@ -14,7 +14,7 @@ use super::policy::Change;
 use super::transit::TransitTimes;
 use crate::base::clock;
 use crate::base::service::Watchdog;
-use crate::net::server::{Batch, Destination, Entry, PeerId, PooledBatch, Port};
+use crate::net::server::{Batch, Destination, Entry, PeerId, PooledBatch, Port, ServerCounters};
 use crate::net::{Arrival, Packets};
 
 /// A sender waits when it is full. Each loop has only a few batches to put in it.
@@ -36,6 +36,7 @@ struct Engine {
     ports: HashMap<PeerId, Port>,
     packets: Packets,
     store: Sender<Change>,
+    loops: Arc<ServerCounters>,
     transit: TransitTimes,
     /// When the oldest frames since the last flush were read.
     oldest_read: Option<Instant>,
@@ -55,12 +56,13 @@ pub(super) struct Router {
 
 impl Router {
     /// `store` has room for all the changes that the core lets wait.
-    pub(super) fn new(core: Core, store: Sender<Change>) -> Arc<Self> {
+    pub(super) fn new(core: Core, store: Sender<Change>, loops: Arc<ServerCounters>) -> Arc<Self> {
         let engine = Engine {
             core,
             ports: HashMap::default(),
             packets: Packets::default(),
             store,
+            loops,
             transit: TransitTimes::default(),
             oldest_read: None,
             parked_until: None,
@@ -181,6 +183,7 @@ impl Engine {
     }
 
     fn handle_batch(&mut self, batch: &mut Batch) {
+        self.core.set_dropped_packets(self.loops.dropped_packets.load(Ordering::Relaxed));
         for (peer, entry) in batch.entries.drain(..) {
             match entry {
                 Entry::Arrived(arrival) => {

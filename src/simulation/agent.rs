@@ -19,9 +19,14 @@ pub(super) const BUSES_PER_AGENT: usize = 2;
 /// Frames of other nodes that the kernel keeps for an agent that is not reading.
 pub(super) const RECEIVE_BUFFER_FRAMES: usize = 64;
 
+/// Of the frames that transactions and ISO-TP sockets send, which the ledger does not follow.
+pub(super) const STEP_ID: u32 = 0x700;
+
 pub(super) struct SimBus {
     id: BusId,
     pub status: BusStatus,
+    /// The frames with `STEP_ID` that it has carried.
+    pub steps: Vec<(Instant, Frame)>,
     /// It takes no frame before then.
     pub busy_until: Instant,
     /// The driver takes this many more frames and neither sends nor echoes them.
@@ -67,6 +72,7 @@ impl Agent {
             SimBus {
                 id,
                 status,
+                steps: Vec::new(),
                 busy_until: network.now,
                 frames_to_lose: 0,
                 bus_off: None,
@@ -250,6 +256,11 @@ impl Agent {
             assert!(bus.status.is_up && (bus.status.carries_fd || frame.kind() != crate::can::Kind::Fd));
             if bus.frames_to_lose > 0 || bus.bus_off.is_some() {
                 bus.frames_to_lose = bus.frames_to_lose.saturating_sub(1);
+                return Written::Taken;
+            }
+            if frame.id().value() == STEP_ID {
+                bus.steps.push((now, *frame));
+                bus.unread.push_back((*frame, Timestamp::from_micros(self.wall_time), true));
                 return Written::Taken;
             }
             bus.unread.push_back((*frame, ledger.note_written(bus.id, frame, self.wall_time, now), true));

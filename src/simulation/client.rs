@@ -39,6 +39,12 @@ impl Client {
         Some(channel)
     }
 
+    /// Lends the core for a call, which gives it a turn.
+    pub(super) fn request(&mut self) -> &mut Core {
+        self.has_news = true;
+        &mut self.core
+    }
+
     pub(super) fn close(&mut self, channel: ChannelId, ledger: &mut Ledger) {
         self.core.close(channel);
         self.taps.remove(&channel).into_iter().for_each(|tap| ledger.tap(tap).is_closed = true);

@@ -18,6 +18,7 @@ mod link;
 mod metered;
 mod network;
 mod recording;
+mod transactions;
 mod world;
 
 use std::collections::BTreeMap;
@@ -60,13 +61,19 @@ fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
+/// The seeds to play, which are the first `default_count` unless the environment says otherwise.
+fn seeds(default_count: u64) -> Vec<u64> {
+    let first = setting("CANHUB_SEED");
+    let count = setting("CANHUB_SEEDS").unwrap_or(if first.is_some() { 1 } else { default_count });
+    (0..count).map(|index| first.unwrap_or(0).wrapping_add(index)).collect()
+}
+
 #[test]
 fn any_story_keeps_every_promise() {
-    let first = setting("CANHUB_SEED");
-    let count = setting("CANHUB_SEEDS").unwrap_or(if first.is_some() { 1 } else { DEFAULT_SEEDS });
+    let seeds = seeds(DEFAULT_SEEDS);
     let (mut tally, mut failed) = (BTreeMap::<&str, u64>::new(), Vec::new());
-    let regressions = REGRESSIONS.into_iter().filter(|_| first.is_none());
-    for seed in (0..count).map(|index| first.unwrap_or(0).wrapping_add(index)).chain(regressions) {
+    let regressions = REGRESSIONS.into_iter().filter(|_| setting("CANHUB_SEED").is_none());
+    for seed in seeds.iter().copied().chain(regressions) {
         match std::panic::catch_unwind(|| chaos::play(seed)) {
             Ok(ledger) => {
                 ledger.tally.into_iter().for_each(|(what, times)| *tally.entry(what).or_default() += times)
@@ -79,7 +86,7 @@ fn any_story_keeps_every_promise() {
     }
     println!("{tally:?}");
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
-    if count >= DEFAULT_SEEDS {
+    if seeds.len() as u64 >= DEFAULT_SEEDS {
         let missing: Vec<_> = MUST_HAPPEN.into_iter().filter(|what| tally.get(what) <= Some(&0)).collect();
         assert!(missing.is_empty(), "these never happened: {missing:?}");
     }

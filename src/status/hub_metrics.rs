@@ -57,6 +57,11 @@ fn totals(metrics: &mut Metrics, core: &Counters, loops: &ServerCounters) {
             "Stateless resets, sent for packets of unknown connections.",
             loops.quic_resets.load(Ordering::Relaxed),
         ),
+        (
+            "quic_packets_dropped",
+            "QUIC packets that the kernel dropped on receipt.",
+            loops.dropped_packets.load(Ordering::Relaxed),
+        ),
         ("quic_packets_unsent", "QUIC packets that the kernel would not take.", unsent),
     ] {
         metrics.counter(name, help).add(&[], total);

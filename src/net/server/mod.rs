@@ -111,6 +111,8 @@ pub(crate) struct ServerCounters {
     pub failed_accepts: AtomicU64,
     /// QUIC packets that the kernel would not take.
     pub unsent_packets: AtomicU64,
+    /// By the kernel, before they could be read.
+    pub dropped_packets: AtomicU64,
     /// Connections that are kept for their last message now, and those that found too many such.
     pub closing: AtomicU64,
     pub closed_at_once: AtomicU64,

@@ -18,6 +18,7 @@ use super::quic_reset::Resets;
 use super::quic_timers::Timers;
 use super::{HANDSHAKE_LIMIT, PeerId, PeerInfo, Port, Server, count};
 use crate::base::{Throttle, clock};
+use crate::can::socket::dropped_so_far;
 use crate::net::blocks::Expander;
 use crate::net::quic::QuicConnection;
 use crate::net::trust::Identity;
@@ -59,6 +60,8 @@ pub(super) struct QuicLoop {
     handshakes: usize,
     sweep_due: Instant,
     sweep_step: u32,
+    /// Packets that the kernel had dropped on receipt, at the last look.
+    dropped: u32,
     warnings: Throttle,
 }
 
@@ -83,6 +86,7 @@ impl QuicLoop {
             handshakes: 0,
             sweep_due: now,
             sweep_step: 0,
+            dropped: 0,
             warnings: Throttle::default(),
             server,
             socket,
@@ -258,6 +262,9 @@ impl QuicLoop {
         }
         let unsent = self.socket.unsent.swap(0, Ordering::Relaxed);
         self.server.counters.unsent_packets.fetch_add(unsent, Ordering::Relaxed);
+        let total = dropped_so_far(&self.socket).unwrap_or(self.dropped);
+        let dropped = total.wrapping_sub(std::mem::replace(&mut self.dropped, total));
+        self.server.counters.dropped_packets.fetch_add(dropped.into(), Ordering::Relaxed);
     }
 
     fn finish_touched(&mut self, now: Instant) {
