@@ -55,7 +55,12 @@ impl Demo {
         let local = self.console.then(|| Binding::bind(&socket)).transpose()?;
         let listeners = [listener].into_iter().chain(local).collect();
         let max_frame_age = DEFAULT_MAX_FRAME_AGE;
-        let settings = hub::core::Settings { max_peers: 16, require_known_agents: false, max_frame_age };
+        let settings = hub::core::Settings {
+            max_peers: 16,
+            require_known_agents: false,
+            require_known_clients: false,
+            max_frame_age,
+        };
         let threading =
             Threading { connection_threads: 0, router_cpu: RouterCpu::Unpinned, busy_poll: false };
         let store = Store::open(state.path())?;

@@ -40,6 +40,9 @@ pub(super) struct Hub {
     /// admit only agents added with `canhub admin pins add`, instead of pinning a name on first use
     #[argh(switch)]
     require_known_agents: bool,
+    /// the same, and turn away clients whose key no grant names; `canhub admin pending` lists both
+    #[argh(switch)]
+    require_known_peers: bool,
     /// the most agents and clients at once (default: 16384)
     #[argh(option, arg_name = "N", default = "hub::DEFAULT_MAX_PEERS", from_str_fn(peer_count))]
     max_peers: usize,
@@ -124,13 +127,19 @@ impl Hub {
         let Self {
             max_peers,
             require_known_agents,
+            require_known_peers,
             max_frame_age,
             connection_threads,
             router_cpu,
             busy_poll,
             ..
         } = self;
-        let settings = Settings { max_peers, require_known_agents, max_frame_age };
+        let settings = Settings {
+            max_peers,
+            require_known_agents: require_known_agents || require_known_peers,
+            require_known_clients: require_known_peers,
+            max_frame_age,
+        };
         let threading = Threading { connection_threads, router_cpu, busy_poll };
         let threads = ThreadGroup::new(stop.clone());
         let running = hub::Hub::start(Parts { settings, threading, store, identity, listeners }, &threads)?;

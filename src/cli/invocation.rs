@@ -83,8 +83,25 @@ pub(super) fn normalise(arguments: impl IntoIterator<Item = OsString>) -> Result
     {
         words.insert(after, "forever".to_owned());
     }
+    respell(&mut words);
     words.splice(0..0, log_level);
     Ok(words)
+}
+
+/// Replaces other words for the same thing.
+fn respell(words: &mut [String]) {
+    let Some((program, rest)) = words.split_first_mut() else { return };
+    let mut rest = rest.iter_mut().take_while(|word| *word != "--");
+    match program.as_str() {
+        "client" => {
+            rest.filter(|word| *word == "--error-frames").for_each(|word| *word = "--errors".to_owned())
+        }
+        "admin" => {
+            let command = rest.find(|word| !word.starts_with("--") && !word.contains("://"));
+            command.filter(|word| *word == "groups").into_iter().for_each(|word| *word = "group".to_owned());
+        }
+        _ => {}
+    }
 }
 
 /// Removes each of `flags` and its value, and gives them in their order.
@@ -117,6 +134,8 @@ mod tests {
             ("canhub client play --loop a/b log", "client play --loop forever a/b log"),
             ("canhub client play a/b log --loop=3", "client play a/b log --loop 3"),
             ("canhub", ""),
+            ("can-hub-client dump a/b --error-frames", "client dump a/b --errors"),
+            ("canhub admin groups add groups --json", "admin --json group add groups"),
             ("canhub agent -h can0=sim", "agent --help can0=sim"),
             ("canhub convert -- --log-level=x", "convert -- --log-level=x"),
             ("can-hub-agent --version", "--version"),

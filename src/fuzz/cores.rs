@@ -18,7 +18,12 @@ use crate::{agent, client, hub};
 pub(super) fn hub(input: &[u8]) {
     let (script, mut now) = (&mut Script::new(input, models_for_hub()), Instant::now());
     let (max_frame_age, require_known_agents) = (DEFAULT_MAX_FRAME_AGE, script.below(8) == 7);
-    let settings = hub::core::Settings { max_peers: 4, require_known_agents, max_frame_age };
+    let settings = hub::core::Settings {
+        max_peers: 4,
+        require_known_agents,
+        require_known_clients: require_known_agents,
+        max_frame_age,
+    };
     let mut core = hub::core::Core::new(settings, Policy::default(), now, Timestamp::default());
     let (mut buffer, mut transports) = (ReadBuffer::default(), Vec::new());
     while !script.is_over() {

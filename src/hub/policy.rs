@@ -1,10 +1,11 @@
-//! What the administrator has decided: pins, grants and bridges.
+//! What the administrator has decided: pins, grants, bridges and groups.
 
 use std::collections::BTreeMap;
 
 use crate::base::shell_word;
 use crate::can::Filter;
 use crate::wire::BusName;
+use crate::wire::bridging::MemberDirection;
 
 pub(crate) const WILDCARD: &str = "*";
 /// As many rows as the admin plane can page through.
@@ -51,6 +52,38 @@ pub(crate) struct BridgeEnds {
     pub to: BusName,
 }
 
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct GroupRule {
+    pub filters: Vec<Filter>,
+    pub members: BTreeMap<BusName, MemberRule>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct MemberRule {
+    pub direction: MemberDirection,
+    /// On what it sends.
+    pub filters: Vec<Filter>,
+}
+
+impl MemberRule {
+    pub(crate) fn sends(&self) -> bool {
+        self.direction != MemberDirection::Receives
+    }
+
+    pub(crate) fn receives(&self) -> bool {
+        self.direction != MemberDirection::Sends
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum GroupChange {
+    /// Adds the group, or replaces its filters.
+    Set(Vec<Filter>),
+    Delete,
+    Join(BusName, MemberRule),
+    Leave(BusName),
+}
+
 /// The warning for a bridge from an agent whose name is not pinned.
 pub(crate) fn unpinned_source(agent: &str, target: &impl std::fmt::Display) -> String {
     format!(
@@ -63,12 +96,19 @@ pub(crate) fn unpinned_source(agent: &str, target: &impl std::fmt::Display) -> S
 /// One change, which goes to the disk first and into effect after.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Change {
-    Pin { agent: String, fingerprint: String },
-    Unpin { agent: String },
+    Pin {
+        agent: String,
+        fingerprint: String,
+    },
+    Unpin {
+        agent: String,
+    },
     Grant(Scope, Access),
     Revoke(Scope),
     AddBridge(BridgeEnds, Vec<Filter>),
     DeleteBridge(BridgeEnds),
+    /// To the group with this bus.
+    Group(BusName, GroupChange),
 }
 
 /// Names and fingerprints are plain text, because an upstream database may hold any.
@@ -77,6 +117,8 @@ pub(crate) struct Policy {
     pub pins: BTreeMap<String, String>,
     pub grants: BTreeMap<Scope, Access>,
     pub bridges: BTreeMap<BridgeEnds, Vec<Filter>>,
+    /// By the names of their buses.
+    pub groups: BTreeMap<BusName, GroupRule>,
 }
 
 impl Policy {
@@ -88,7 +130,20 @@ impl Policy {
             Change::Revoke(scope) => drop(self.grants.remove(&scope)),
             Change::AddBridge(ends, filters) => drop(self.bridges.insert(ends, filters)),
             Change::DeleteBridge(ends) => drop(self.bridges.remove(&ends)),
+            Change::Group(name, change) => match (change, self.groups.get_mut(&name)) {
+                (GroupChange::Set(filters), _) => self.groups.entry(name).or_default().filters = filters,
+                (GroupChange::Delete, _) => drop(self.groups.remove(&name)),
+                (GroupChange::Join(bus, rule), Some(group)) => drop(group.members.insert(bus, rule)),
+                (GroupChange::Leave(bus), Some(group)) => drop(group.members.remove(&bus)),
+                (_, None) => {}
+            },
         }
+    }
+
+    /// Whether a bus is the end of a bridge or the member of a group.
+    pub(crate) fn joins(&self, bus: &BusName) -> bool {
+        self.bridges.keys().any(|ends| ends.from == *bus || ends.to == *bus)
+            || self.groups.values().any(|group| group.members.contains_key(bus))
     }
 
     /// The most specific grant wins, and naming the client is more specific than naming the bus.

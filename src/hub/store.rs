@@ -11,9 +11,10 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags, Row, params};
 
-use super::policy::{Access, BridgeEnds, Change, Policy, Scope};
+use super::policy::{Access, BridgeEnds, Change, GroupChange, MemberRule, Policy, Scope};
 use crate::can::Filter;
 use crate::wire::BusName;
+use crate::wire::bridging::MemberDirection;
 
 const UPSTREAM_VERSION: i64 = 1;
 const UPSTREAM_SCHEMA: &str = "
@@ -28,7 +29,7 @@ const UPSTREAM_SCHEMA: &str = "
     PRAGMA user_version = 1;";
 
 /// Entry N leads from our version N to N + 1. Released entries never change.
-const MIGRATIONS: [&str; 2] = [
+const MIGRATIONS: [&str; 3] = [
     "
     CREATE TABLE canhub_schema (version INTEGER NOT NULL);
     INSERT INTO canhub_schema VALUES (0);
@@ -46,6 +47,11 @@ const MIGRATIONS: [&str; 2] = [
         (fingerprint, agent_name, interface_name) = (OLD.fingerprint, OLD.agent_name, OLD.interface_name); END;
     CREATE TRIGGER canhub_rwa_delete AFTER DELETE ON client_acls BEGIN DELETE FROM canhub_rwa WHERE
         (fingerprint, agent_name, interface_name) = (OLD.fingerprint, OLD.agent_name, OLD.interface_name); END;",
+    "
+    CREATE TABLE canhub_groups (group_bus TEXT PRIMARY KEY, filters TEXT NOT NULL);
+    CREATE TABLE canhub_members (
+        group_bus TEXT NOT NULL, bus TEXT NOT NULL, direction INTEGER NOT NULL, filters TEXT NOT NULL,
+        PRIMARY KEY (group_bus, bus));",
 ];
 
 /// How long a write waits for a backup or a `sqlite3` shell to let go.
@@ -181,7 +187,14 @@ fn load(path: &Path) -> Result<(Connection, Policy), Fault> {
         grants.entry(scope).and_modify(|access| *access = Access::FULL);
     }
     let bridges = rows(&database, "SELECT from_bus, to_bus, filters FROM canhub_bridges", read_bridge)?;
-    Ok((database, Policy { pins, grants, bridges }))
+    let mut policy = Policy { pins, grants, bridges, groups: BTreeMap::new() };
+    let groups: Vec<Change> = rows(&database, "SELECT group_bus, filters FROM canhub_groups", |row| {
+        Ok(Change::Group(read_bus(row, 0)?, GroupChange::Set(read_filters(row, 1)?)))
+    })?;
+    let members: Vec<Change> =
+        rows(&database, "SELECT group_bus, bus, direction, filters FROM canhub_members", read_member)?;
+    groups.into_iter().chain(members).for_each(|change| policy.apply(change));
+    Ok((database, policy))
 }
 
 fn migrate(database: &mut Connection) -> Result<(), Fault> {
@@ -210,14 +223,53 @@ fn rows<T, C: FromIterator<T>>(
 }
 
 fn read_bridge(row: &Row<'_>) -> Result<(BridgeEnds, Vec<Filter>), Fault> {
-    let damaged = || Fault::Damaged("a bridge cannot be read".to_owned());
-    let bus = |column| row.get::<_, String>(column)?.parse::<BusName>().map_err(|_| damaged());
-    // Two plain words each, since the notation of the command line reads meaning into the digits.
+    Ok((BridgeEnds { from: read_bus(row, 0)?, to: read_bus(row, 1)? }, read_filters(row, 2)?))
+}
+
+fn read_member(row: &Row<'_>) -> Result<Change, Fault> {
+    let direction = MemberDirection::from_code(row.get(2)?).ok_or_else(unreadable_rule)?;
+    let rule = MemberRule { direction, filters: read_filters(row, 3)? };
+    Ok(Change::Group(read_bus(row, 0)?, GroupChange::Join(read_bus(row, 1)?, rule)))
+}
+
+fn unreadable_rule() -> Fault {
+    Fault::Damaged("a bridge or a group cannot be read".to_owned())
+}
+
+fn read_bus(row: &Row<'_>, column: usize) -> Result<BusName, Fault> {
+    row.get::<_, String>(column)?.parse().map_err(|_| unreadable_rule())
+}
+
+/// Two plain words each, since the notation of the command line reads meaning into the digits.
+fn read_filters(row: &Row<'_>, column: usize) -> Result<Vec<Filter>, Fault> {
     let word = |text: &str| u32::from_str_radix(text, 16).ok();
     let filter =
         |text: &str| text.split_once(':').and_then(|(id, mask)| Some(Filter::new(word(id)?, word(mask)?)));
-    let filters: Option<_> = row.get::<_, String>(2)?.split_whitespace().map(filter).collect();
-    Ok((BridgeEnds { from: bus(0)?, to: bus(1)? }, filters.ok_or_else(damaged)?))
+    row.get::<_, String>(column)?
+        .split_whitespace()
+        .map(filter)
+        .collect::<Option<_>>()
+        .ok_or_else(unreadable_rule)
+}
+
+fn filters_text(filters: &[Filter]) -> String {
+    filters.iter().map(|each| format!("{:08X}:{:08X}", each.id(), each.mask())).collect::<Vec<_>>().join(" ")
+}
+
+fn write_group(database: &Connection, group: &str, change: &GroupChange) -> rusqlite::Result<usize> {
+    match change {
+GroupChange::Set(filters) => database.execute("INSERT OR REPLACE INTO canhub_groups VALUES (?, ?)", [group, &filters_text(filters)]),
+GroupChange::Delete => {
+database.execute("DELETE FROM canhub_members WHERE group_bus = ?", [group])?;
+database.execute("DELETE FROM canhub_groups WHERE group_bus = ?", [group])
+}
+// The group may have been deleted just before.
+GroupChange::Join(bus, rule) => database.execute(
+"INSERT OR REPLACE INTO canhub_members SELECT group_bus, ?, ?, ? FROM canhub_groups WHERE group_bus = ?",
+params![bus.to_string(), u8::from(rule.direction), filters_text(&rule.filters), group],
+),
+GroupChange::Leave(bus) => database.execute("DELETE FROM canhub_members WHERE group_bus = ? AND bus = ?", [group, &bus.to_string()]),
+}
 }
 
 fn write(database: &Connection, change: &Change) -> rusqlite::Result<usize> {
@@ -244,11 +296,10 @@ fn write(database: &Connection, change: &Change) -> rusqlite::Result<usize> {
             [&scope.client, &scope.agent, &scope.interface],
         ),
         Change::AddBridge(ends, filters) => {
-            let filters: Vec<String> =
-                filters.iter().map(|each| format!("{:08X}:{:08X}", each.id(), each.mask())).collect();
-            let row = [ends.from.to_string(), ends.to.to_string(), filters.join(" ")];
+            let row = [ends.from.to_string(), ends.to.to_string(), filters_text(filters)];
             database.execute("INSERT OR REPLACE INTO canhub_bridges VALUES (?, ?, ?)", row)
         }
+        Change::Group(name, change) => write_group(database, &name.to_string(), change),
         Change::DeleteBridge(ends) => database.execute(
             "DELETE FROM canhub_bridges WHERE from_bus = ? AND to_bus = ?",
             [ends.from.to_string(), ends.to.to_string()],

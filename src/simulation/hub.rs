@@ -35,7 +35,12 @@ pub(super) struct Hub {
 
 impl Hub {
     pub(super) fn new(policy: Policy, network: &mut Network) -> Self {
-        let settings = Settings { max_peers: 1000, require_known_agents: false, max_frame_age: MAX_AGE };
+        let settings = Settings {
+            max_peers: 1000,
+            require_known_agents: false,
+            require_known_clients: false,
+            max_frame_age: MAX_AGE,
+        };
         let wall_time = Timestamp::from_micros(network.random.u64(1 << 40..1 << 52));
         Self {
             core: Core::new(settings, policy, network.now, wall_time),

@@ -204,5 +204,7 @@ fn bridge(metrics: &mut Metrics, bridge: &BridgeView) {
     let offered = bridge.forwarded.saturating_add(bridge.dropped);
     metrics.counter("bridge_frames", "Frames that matched the bridge.").add(&labels, offered);
     metrics.counter("bridge_dropped", "Frames that matched and were lost.").add(&labels, bridge.dropped);
-    metrics.gauge("bridge_active", "Whether both of its buses are up.").add(&labels, bridge.is_active.into());
+    metrics
+        .gauge("bridge_active", "Whether both of its buses are up.")
+        .add(&labels, bridge.is_active().into());
 }

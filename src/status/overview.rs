@@ -76,7 +76,7 @@ fn bridge(bridge: &BridgeView) -> Value {
         "from": bridge.from.to_string(),
         "to": bridge.to.to_string(),
         "filters": bridge.filters.iter().map(ToString::to_string).collect::<Value>(),
-        "active": bridge.is_active,
+        "active": bridge.is_active(),
         "forwarded": bridge.forwarded,
         "dropped": bridge.dropped,
     })

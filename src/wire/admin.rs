@@ -20,7 +20,7 @@ codes!(ReplyStatus {
 });
 
 impl PlainReply {
-    pub(crate) fn encode(request_kind: u8, status: ReplyStatus, out: &mut Vec<u8>) {
+    pub(crate) fn encode(request_kind: u8, status: impl Into<u8>, out: &mut Vec<u8>) {
         super::encode(request_kind + 1, 0, &[&[status.into(), 0, 0, 0]], out);
     }
 

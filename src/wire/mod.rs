@@ -62,6 +62,7 @@ macro_rules! codes {
 
 pub(crate) mod admin;
 pub(crate) mod block;
+pub(crate) mod bridging;
 pub(crate) mod control;
 pub(crate) mod demand;
 pub(crate) mod extension;
@@ -74,6 +75,7 @@ pub(crate) mod lookup;
 mod names;
 pub(crate) mod overview;
 mod page;
+pub(crate) mod pending;
 pub(crate) mod settings;
 #[cfg(test)]
 mod tests;
@@ -86,7 +88,7 @@ pub(crate) use framer::fuzz;
 pub(crate) use framer::{Framer, Oversized, ReadBuffer, message_length, messages};
 pub use names::{BusName, InterfaceId, NameError};
 pub(crate) use names::{Channel, ChannelMap, check_agent_name, check_interface_name};
-pub(crate) use page::{Entry, MAX_PAGE_ENTRIES, decode_page, encode_page, page_room};
+pub(crate) use page::{Entry, MAX_PAGE_ENTRIES, decode_page, encode_page, encode_short_page, page_room};
 pub(crate) use text::Text;
 use zerocopy::little_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes};

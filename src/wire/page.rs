@@ -21,8 +21,13 @@ pub(crate) fn page_room<E: Entry>() -> usize {
 }
 
 /// Appends a reply with as many of `rows` as fit, which says whether more follow.
-pub(crate) fn encode_page<E: Entry>(mut rows: impl Iterator<Item = E>, out: &mut Vec<u8>) {
-    let entries: Vec<E> = rows.by_ref().take(page_room::<E>()).collect();
+pub(crate) fn encode_page<E: Entry>(rows: impl Iterator<Item = E>, out: &mut Vec<u8>) {
+    encode_short_page(rows, MAX_PAGE_ENTRIES, out);
+}
+
+/// The same with `most` rows at most.
+pub(crate) fn encode_short_page<E: Entry>(mut rows: impl Iterator<Item = E>, most: usize, out: &mut Vec<u8>) {
+    let entries: Vec<E> = rows.by_ref().take(page_room::<E>().min(most)).collect();
     let flags = if rows.next().is_some() { MORE } else { 0 };
     let head = PageHead { count: entries.len() as u8, flags, reserved: [0; 2] };
     encode(E::REPLY_KIND, 0, &[head.as_bytes(), entries.as_bytes()], out);

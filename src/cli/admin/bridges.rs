@@ -3,7 +3,7 @@
 use super::Shell;
 use crate::can::Filter;
 use crate::cli::{Outcome, complain};
-use crate::client::BusRef;
+use crate::client::{BusName, BusRef, admin};
 use crate::hub::policy::unpinned_source;
 
 /// List the rules that copy one bus's frames to another, or change them.
@@ -15,6 +15,14 @@ use crate::hub::policy::unpinned_source;
     note = "A bridge goes one way, waits for its buses by name, and never carries a frame that has crossed one."
 )]
 pub(super) struct Bridges {
+    #[argh(subcommand)]
+    command: Option<Command>,
+}
+
+/// The same as `bridges`, with the columns of upstream can-hub.
+#[derive(argh::FromArgs)]
+#[argh(subcommand, name = "bridge", example = "{command_name}")]
+pub(super) struct Bridge {
     #[argh(subcommand)]
     command: Option<Command>,
 }
@@ -60,9 +68,7 @@ impl Bridges {
             Some(Command::Add(Add { from, to, filters })) => {
                 let (from, to) = (shell.hub.resolve(from)?, shell.hub.resolve(to)?);
                 shell.hub.add_bridge(&from, &to, &filters)?;
-                if !shell.hub.pins()?.iter().any(|pin| pin.agent == from.agent()) {
-                    complain(&format!("warning: {}", unpinned_source(from.agent(), &to)));
-                }
+                warn_if_unpinned(shell, &from, &to)?;
                 shell.confirm(&format!("bridged {from} to {to}"))
             }
             Some(Command::Delete(Delete { from, to })) => {
@@ -81,10 +87,53 @@ fn list(shell: &mut Shell) -> Outcome {
             bridge.from.to_string().into(),
             bridge.to.to_string().into(),
             filters.join(",").into(),
-            if bridge.is_active { "active" } else { "waiting" }.into(),
+            state(&bridge).into(),
             bridge.forwarded.into(),
             bridge.dropped.into(),
         ]
     });
     shell.print(["from", "to", "filters", "state", "forwarded", "dropped"], rows)
+}
+
+impl Bridge {
+    pub(super) fn run(self, shell: &mut Shell) -> Outcome {
+        if self.command.is_some() {
+            return Bridges { command: self.command }.run(shell);
+        }
+        let rows = shell.hub.bridges()?.into_iter().map(|bridge| {
+            let (from, to) = (bridge.from.to_string().into(), bridge.to.to_string().into());
+            [
+                from,
+                to,
+                state(&bridge).into(),
+                bridge.forwarded.into(),
+                bridge.dropped.into(),
+                ids(&bridge.filters).into(),
+            ]
+        });
+        shell.print(["source", "destination", "state", "forwarded", "dropped", "ids"], rows)
+    }
+}
+
+fn state(bridge: &admin::Bridge) -> &'static str {
+    if bridge.is_active { "active" } else { "waiting" }
+}
+
+pub(super) fn ids(filters: &[Filter]) -> String {
+    if filters.is_empty() {
+        "all".to_owned()
+    } else {
+        filters.iter().map(Filter::to_string).collect::<Vec<_>>().join(",")
+    }
+}
+
+pub(super) fn warn_if_unpinned(
+    shell: &mut Shell,
+    source: &BusName,
+    target: &impl std::fmt::Display,
+) -> Outcome {
+    if !shell.hub.pins()?.iter().any(|pin| pin.agent == source.agent()) {
+        complain(&format!("warning: {}", unpinned_source(source.agent(), target)));
+    }
+    Ok(())
 }

@@ -2,8 +2,10 @@
 
 mod access;
 mod bridges;
+mod groups;
 mod interfaces;
 mod peers;
+mod pending;
 mod transactions;
 
 use serde_json::{Map, Value, json};
@@ -44,6 +46,9 @@ enum Command {
     Pins(access::Pins),
     Acl(access::Acl),
     Bridges(bridges::Bridges),
+    Bridge(bridges::Bridge),
+    Group(groups::Group),
+    Pending(pending::Pending),
     Transactions(transactions::Transactions),
 }
 
@@ -71,6 +76,9 @@ impl Admin {
             Command::Pins(command) => command.run(shell),
             Command::Acl(command) => command.run(shell),
             Command::Bridges(command) => command.run(shell),
+            Command::Bridge(command) => command.run(shell),
+            Command::Group(command) => command.run(shell),
+            Command::Pending(command) => command.run(shell),
             Command::Transactions(command) => command.run(shell),
         }
     }

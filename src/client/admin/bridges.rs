@@ -4,6 +4,7 @@ use super::{Admin, Error};
 use crate::can::Filter;
 use crate::client::BusName;
 use crate::wire::MAX_FILTERS;
+use crate::wire::bridging::group_bus;
 use crate::wire::control::capability;
 use crate::wire::extension::{BridgeAdd, BridgeDelete, BridgeEntry, BridgeRule, Bridges};
 
@@ -54,7 +55,15 @@ impl Admin {
         }
         let filters = Filter::without_inversion(filters, MAX_FILTERS).ok_or(Error::TooManyFilters)?;
         let rule = BridgeRule::between(from, to).with_filters(&filters);
-        self.connection.change(&BridgeAdd { rule }, Error::Full("bridges"))
+        let result = self.connection.change(&BridgeAdd { rule }, Error::Full("bridges"));
+        // The reply does not say why.
+        if matches!(result, Err(Error::Full(_))) {
+            let groups = self.groups().unwrap_or_default();
+            let is_group =
+                |bus: &&BusName| groups.iter().any(|group| group_bus(&group.name).as_ref() == Some(bus));
+            [from, to].into_iter().find(is_group).map_or(Ok(()), |bus| Err(Error::IsGroup(bus.clone())))?;
+        }
+        result
     }
 
     /// Removes a bridge.

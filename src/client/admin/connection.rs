@@ -106,8 +106,17 @@ impl Connection {
 
     /// Sends a request that changes something, and gives the status of its plain reply.
     pub(super) fn command<M: Message>(&mut self, request: &M) -> Result<ReplyStatus, Error> {
-        let status = PlainReply::decode(&self.ask(request, M::KIND + 1)?)?;
-        Ok(ReplyStatus::from_code(status).unwrap_or(ReplyStatus::Failed))
+        Ok(ReplyStatus::from_code(self.plain_reply(request)?).unwrap_or(ReplyStatus::Failed))
+    }
+
+    /// The same for a request that has statuses of its own.
+    pub(super) fn plain_reply<M: Message>(&mut self, request: &M) -> Result<u8, Error> {
+        Ok(PlainReply::decode(&self.ask(request, M::KIND + 1)?)?)
+    }
+
+    /// Fails unless the hub has a feature that came with `capability::LOOKUP`.
+    pub(super) fn require_later(&self, feature: &'static str) -> Result<(), Error> {
+        self.has(capability::LOOKUP).then_some(()).ok_or(Error::Unsupported(feature))
     }
 
     /// Sends a change to the hub's own state. `refused` is what a refusal of this request means.

@@ -29,8 +29,8 @@ pub enum Error {
     /// The hub has gone, does not answer, or has ended the connection.
     #[error("{0}")]
     Disconnected(String),
-    /// The hub is another program, which lacks the feature that is named.
-    #[error("this hub is not canhub, and has none of its {0}")]
+    /// The hub is another program or an older canhub, and lacks the feature that is named.
+    #[error("this hub is not canhub, or is too old, and has no {0}")]
     Unsupported(&'static str),
     /// A name is not valid.
     #[error(transparent)]
@@ -56,6 +56,24 @@ pub enum Error {
     /// There is no bridge from the first bus to the second.
     #[error("there is no bridge from {0} to {1}; `canhub admin bridges` lists them")]
     NoSuchBridge(BusName, BusName),
+    /// No group may have this name.
+    #[error("a group's name is 1 to 15 letters, digits, dots, underscores or hyphens")]
+    GroupName,
+    /// The bus `group/NAME` is an agent's, or is part of a bridge or a group.
+    #[error("the bus group/{0} belongs to an agent, a bridge or another group; choose another name")]
+    GroupNameInUse(String),
+    /// There is no group of this name.
+    #[error("there is no group {0}; `canhub admin group` lists them")]
+    NoSuchGroup(String),
+    /// The bus is not in the group, or there is no such group.
+    #[error("{1} is not a member of a group {0}; `canhub admin group` lists them")]
+    NoSuchMember(String, BusName),
+    /// A group was given where only an agent's bus will do.
+    #[error("{0} is a group, and cannot be a member or the end of a bridge; name its members instead")]
+    IsGroup(BusName),
+    /// A member takes 8 filters.
+    #[error("a member takes at most 8 filters; merge some with a mask")]
+    TooManyMemberFilters,
     /// A bridge from a bus to itself was asked for.
     #[error("a bridge joins two different buses; every frame would be doubled")]
     BridgeToItself,

@@ -5,18 +5,22 @@ use std::time::{Duration, Instant};
 
 use super::context::{Context, Event};
 use super::peer::{Agent, Client, Link, Peer, RoleState, WallClock};
+use super::pending::Refused;
+use super::rules::Rules;
 use crate::hub::policy::Change;
 use crate::net::Transport;
 use crate::net::server::{PeerId, PeerInfo};
 use crate::wire::Malformed;
 use crate::wire::control::{ErrorCode, NamedHello, Role, VERSION, capability};
 use crate::wire::extension::Welcome;
+use crate::wire::pending::RefusalReason;
 
 const HELLO_LIMIT: Duration = Duration::from_secs(5);
 /// Local connections beyond `--max-peers`, so that an administrator can still get in and kick.
 const SPARE_PLACES: usize = 4;
 /// How many of the newest strangers are searched for an idle one.
 const CANDIDATES: usize = 256;
+const NO_GRANT: &str = "no grant names this key; see `canhub admin pending` on the hub";
 
 #[derive(Default)]
 pub(super) struct Admission {
@@ -80,7 +84,7 @@ impl Admission {
         candidates.into_iter().min_by_key(rank).map(|peer| peer.id)
     }
 
-    pub(super) fn handle_event(&mut self, event: &Event) {
+    pub(super) fn handle_event(&mut self, event: &Event, cx: &mut Context) {
         match event {
             Event::PeerGone(id) => {
                 self.spares.retain(|other| other != id);
@@ -88,8 +92,18 @@ impl Admission {
                     strangers.remove(id);
                 }
             }
-            Event::RulesChanged(Change::AddBridge(..) | Change::DeleteBridge(_)) => {}
-            Event::RulesChanged(_) => self.strangers = None,
+            Event::RulesChanged(Change::AddBridge(..) | Change::DeleteBridge(_) | Change::Group(..)) => {}
+            Event::RulesChanged(change) => {
+                self.strangers = None;
+                if matches!(change, Change::Revoke(_)) && cx.settings.require_known_clients {
+                    let clients = cx
+                        .peers
+                        .iter()
+                        .filter(|peer| peer.role() == Some(Role::Client) && lacks_grant(peer, &cx.rules));
+                    let ids: Vec<PeerId> = clients.map(|peer| peer.id).collect();
+                    ids.into_iter().for_each(|id| cx.peers.expel(id, ErrorCode::RoleRejected, NO_GRANT));
+                }
+            }
             _ => {}
         }
     }
@@ -110,6 +124,16 @@ impl Admission {
                 Err((ErrorCode::RoleRejected, "the admin role needs the hub's unix socket"))
             }
             Some(Role::Agent | Role::Client) if !has_place => Err((ErrorCode::HubFull, "hub full")),
+            Some(Role::Client) if cx.settings.require_known_clients && lacks_grant(peer, &cx.rules) => {
+                let refused = Refused {
+                    role: Role::Client,
+                    reason: RefusalReason::NotKnown,
+                    name: name.to_string(),
+                    info: peer.info,
+                };
+                cx.events.push_back(Event::Refused(Box::new(refused)));
+                Err((ErrorCode::RoleRejected, NO_GRANT))
+            }
             Some(role) => Ok(role),
         };
         let role = match verdict {
@@ -167,4 +191,8 @@ impl Admission {
 
 fn is_stranger(peer: &Peer, cx: &Context) -> bool {
     peer.info.transport != Transport::Unix && !cx.rules.is_known(peer.info.fingerprint)
+}
+
+fn lacks_grant(peer: &Peer, rules: &Rules) -> bool {
+    peer.info.fingerprint.is_some_and(|key| !rules.is_named(key))
 }

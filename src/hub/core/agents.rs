@@ -7,11 +7,13 @@ use super::changes::Changes;
 use super::context::{Context, Event};
 use super::invariant::Required;
 use super::peer::{ChannelRef, Peer, Progress, RoleState};
+use super::pending::Refused;
 use crate::base::shell_word;
-use crate::hub::policy::Change;
+use crate::hub::policy::{Change, Policy};
 use crate::net::server::PeerId;
-use crate::wire::control::{ErrorCode, Register, RegisterAck, RegisterStatus};
+use crate::wire::control::{ErrorCode, Register, RegisterAck, RegisterStatus, Role};
 use crate::wire::extension::{LossReason, Window};
+use crate::wire::pending::RefusalReason;
 use crate::wire::{BusName, Channel, Malformed, Message};
 
 /// Strangers can take no more names than this; `pins add` still can.
@@ -62,7 +64,9 @@ impl Agents {
             cx.peers.send(id, &ack(RegisterStatus::Rejected));
             return Ok(Progress::Done);
         }
-        match bus_names(request).and_then(|names| Ok((names, self.standing(peer, name, changes, cx)?))) {
+        match bus_names(request, cx.rules.policy())
+            .and_then(|names| Ok((names, self.standing(peer, name, changes, cx)?)))
+        {
             Ok((names, Standing::Admitted)) => match self.find(name) {
                 // The holder must be gone first, and expulsions come before events.
                 Some(holder) => {
@@ -84,7 +88,17 @@ impl Agents {
                 changes.store_first_pin(id, Change::Pin { agent: name.to_owned(), fingerprint }, cx);
                 return Ok(Progress::Blocked);
             }
-            Err(Refusal { status, reason }) => cx.peers.expel_with(id, &ack(status), &reason),
+            Err(Refusal { status, reason }) => {
+                let listed = match status {
+                    RegisterStatus::UnknownAgent => Some(RefusalReason::NotKnown),
+                    RegisterStatus::IdentityMismatch => Some(RefusalReason::PinnedToAnother),
+                    RegisterStatus::Ok | RegisterStatus::Rejected => None,
+                };
+                let refused =
+                    |reason| Refused { role: Role::Agent, reason, name: name.to_owned(), info: peer.info };
+                cx.events.extend(listed.map(|reason| Event::Refused(Box::new(refused(reason)))));
+                cx.peers.expel_with(id, &ack(status), &reason);
+            }
         }
         Ok(Progress::Done)
     }
@@ -203,10 +217,16 @@ fn ack(status: RegisterStatus) -> RegisterAck {
     RegisterAck { status: status.into(), ..RegisterAck::default() }
 }
 
-fn bus_names(request: &Register) -> Result<Vec<BusName>, Refusal> {
+fn bus_names(request: &Register, policy: &Policy) -> Result<Vec<BusName>, Refusal> {
     let mut names = Vec::new();
     for interface in &request.interfaces[..request.count.into()] {
         match BusName::from_fields(&request.agent, interface) {
+            Some(name) if policy.groups.contains_key(&name) => {
+                let reason = format!(
+                    "{name} is a group; rename the agent, or run: canhub admin group delete {interface}"
+                );
+                return Err(Refusal { status: RegisterStatus::Rejected, reason });
+            }
             Some(name) if !names.contains(&name) => names.push(name),
             _ => {
                 let reason = format!("{}/{interface} is no name, or is given twice", request.agent);

@@ -2,15 +2,20 @@
 
 use std::collections::VecDeque;
 
+use super::bridging::Checker;
+use super::bus::Buses;
 use super::context::{Action, Context, Event};
 use super::peer::Ticket;
-use crate::hub::policy::{Access, BridgeEnds, Change, MAX_BRIDGES, MAX_ROWS, Policy, Scope, WILDCARD};
+use crate::hub::policy::{Access, Change, MAX_ROWS, Policy, Scope, WILDCARD};
 use crate::net::server::PeerId;
 use crate::net::trust::Fingerprint;
-use crate::wire::admin::{AclRevoke, AclSet, Forget, GrantEntry, PinAdd, PinEntry, PlainReply, ReplyStatus};
+use crate::wire::admin::{AclRevoke, AclSet, Forget, GrantEntry, PinAdd, PinEntry, PlainReply};
+use crate::wire::bridging::{
+    GroupDelete, GroupJoin, GroupLeave, GroupSet, RouteDelete, RouteSet, RuleStatus,
+};
 use crate::wire::control::{RegisterAck, RegisterStatus};
-use crate::wire::extension::{BridgeAdd, BridgeDelete, BridgeRule};
-use crate::wire::{self, BusName, Malformed, Message, check_agent_name, check_interface_name};
+use crate::wire::extension::{BridgeAdd, BridgeDelete};
+use crate::wire::{self, Malformed, Message, check_agent_name, check_interface_name};
 
 /// Changes that may wait for the disk at once.
 pub(crate) const MAX_UNSTORED: usize = 4096;
@@ -51,26 +56,37 @@ impl Changes {
         &mut self,
         admin: PeerId,
         message: &[u8],
+        buses: &Buses,
         cx: &mut Context,
     ) -> Result<bool, Malformed> {
         let (kind, policy) = (wire::kind(message), cx.rules.policy());
         let Some(peer) = cx.peers.touch(admin) else { return Ok(true) };
+        let unstored = self.unstored.iter().filter(|(change, _)| matches!(change, Change::Group(..))).count();
+        let checker = Checker { policy, buses, unstored };
+        // Only upstream's later requests tell one refusal from another.
+        let plain = |change: Option<Change>| change.ok_or(RuleStatus::Invalid);
         let change = match kind {
-            PinAdd::KIND => pin(&PinAdd::decode(message)?.pin, policy),
-            Forget::KIND => unpin(&Forget::decode(message)?, policy),
-            AclSet::KIND => grant(&AclSet::decode(message)?.grant, policy),
-            AclRevoke::KIND => revocation(&AclRevoke::decode(message)?.grant, policy),
-            BridgeAdd::KIND if peer.is_extended() => new_bridge(&BridgeAdd::decode(message)?.rule, policy),
-            BridgeDelete::KIND if peer.is_extended() => {
-                let ends = bridge_ends(&BridgeDelete::decode(message)?.rule);
-                ends.filter(|ends| policy.bridges.contains_key(ends)).map(Change::DeleteBridge)
+            PinAdd::KIND => plain(pin(&PinAdd::decode(message)?.pin, policy)),
+            Forget::KIND => plain(unpin(&Forget::decode(message)?, policy)),
+            AclSet::KIND => plain(grant(&AclSet::decode(message)?.grant, policy)),
+            AclRevoke::KIND => plain(revocation(&AclRevoke::decode(message)?.grant, policy)),
+            BridgeAdd::KIND if peer.is_extended() => {
+                plain(checker.add_bridge(&BridgeAdd::decode(message)?.rule).ok())
             }
+            BridgeDelete::KIND if peer.is_extended() => {
+                plain(checker.delete_bridge(&BridgeDelete::decode(message)?.rule).ok())
+            }
+            RouteSet::KIND => checker.add_bridge(&RouteSet::decode(message)?.rule),
+            RouteDelete::KIND => checker.delete_bridge(&RouteDelete::decode(message)?.into()),
+            GroupSet::KIND => checker.set(&GroupSet::decode(message)?),
+            GroupDelete::KIND => checker.delete(&GroupDelete::decode(message)?),
+            GroupJoin::KIND => checker.join(&GroupJoin::decode(message)?),
+            GroupLeave::KIND => checker.leave(&GroupLeave::decode(message)?.member),
             _ => return Ok(false),
         };
-        match change {
-            None => PlainReply::encode(kind, ReplyStatus::Refused, peer.outbox.control()),
-            Some(_) if self.is_full() => PlainReply::encode(kind, ReplyStatus::Failed, peer.outbox.control()),
-            Some(change) => {
+        match change.and_then(|change| if self.is_full() { Err(RuleStatus::NotStored) } else { Ok(change) }) {
+            Err(status) => PlainReply::encode(kind, status, peer.outbox.control()),
+            Ok(change) => {
                 let ticket = peer.requests.ticket_in_turn();
                 self.store(change, Asker::Admin { ticket, request_kind: kind }, cx);
             }
@@ -107,7 +123,7 @@ impl Changes {
                 cx.peers.expel_with(agent, &ack, "its pin could not be stored");
             }
             Asker::Admin { ticket, request_kind } => {
-                let status = if result.is_ok() { ReplyStatus::Ok } else { ReplyStatus::Failed };
+                let status = if result.is_ok() { RuleStatus::Ok } else { RuleStatus::NotStored };
                 cx.answer(ticket, |out| PlainReply::encode(request_kind, status, out));
             }
         }
@@ -145,15 +161,4 @@ fn revocation(grant: &GrantEntry, policy: &Policy) -> Option<Change> {
 fn scope(grant: &GrantEntry) -> Option<Scope> {
     let client = grant.fingerprint.get()?.to_ascii_lowercase();
     Some(Scope { agent: grant.agent.get()?.to_owned(), interface: grant.interface.get()?.to_owned(), client })
-}
-
-fn new_bridge(rule: &BridgeRule, policy: &Policy) -> Option<Change> {
-    let ends = bridge_ends(rule).filter(|ends| ends.from != ends.to)?;
-    let has_room = policy.bridges.len() < MAX_BRIDGES || policy.bridges.contains_key(&ends);
-    has_room.then_some(Change::AddBridge(ends, rule.filters()?))
-}
-
-fn bridge_ends(rule: &BridgeRule) -> Option<BridgeEnds> {
-    let from = BusName::from_fields(&rule.from_agent, &rule.from_interface)?;
-    Some(BridgeEnds { from, to: BusName::from_fields(&rule.to_agent, &rule.to_interface)? })
 }

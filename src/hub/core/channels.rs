@@ -48,14 +48,15 @@ impl OpenRequest {
     /// The client's access, or why the bus or the rules refuse it.
     fn judge(&self, client: PeerId, bus: &Bus, cx: &Context) -> Result<Access, OpenStatus> {
         let agent = bus.attachment().and_then(|attachment| cx.peers.get(attachment.agent.peer).required());
-        let (client, agent) = cx.peers.get(client).zip(agent).ok_or(OpenStatus::Rejected)?;
+        let client = cx.peers.get(client).filter(|_| bus.is_served()).ok_or(OpenStatus::Rejected)?;
         match cx.rules.access(client.info.fingerprint, &bus.name) {
             access if !access.read => Err(OpenStatus::ReadDenied),
             access if !access.write && self.options.flags & Open::WANT_WRITE != 0 => {
                 Err(OpenStatus::WriteDenied)
             }
             _ if self.is_reliable()
-                && !(client.can(capability::RELIABLE) && agent.can(capability::RELIABLE)) =>
+                && !(client.can(capability::RELIABLE)
+                    && agent.is_some_and(|agent| agent.can(capability::RELIABLE))) =>
             {
                 Err(OpenStatus::NotReliable)
             }

@@ -6,18 +6,21 @@ use std::time::Duration;
 
 use super::clock::Clock;
 use super::peer::{ChannelRef, Peers, Ticket};
+use super::pending::Refused;
 use super::rules::Rules;
 use crate::base::Throttle;
 use crate::hub::policy::Change;
 use crate::net::server::PeerId;
 use crate::net::trust::Fingerprint;
-use crate::wire::extension::LossCounts;
+use crate::wire::extension::{LossCounts, LossReason};
 use crate::wire::{Channel, InterfaceId};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Settings {
     pub max_peers: usize,
     pub require_known_agents: bool,
+    /// Whether a client with a key needs a grant that names it.
+    pub require_known_clients: bool,
     pub max_frame_age: Duration,
 }
 
@@ -32,7 +35,7 @@ pub(crate) enum Action {
     Store(Change),
 }
 
-/// Names a bridge for as long as the hub runs.
+/// Names one of the hub's own writers, such as a bridge, for as long as the hub runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct BridgeId(pub u64);
 
@@ -51,7 +54,13 @@ pub(super) enum Event {
     /// The rules now give an open channel more access, or less.
     AccessChanged(ChannelRef, InterfaceId),
     /// So many frames that a bridge had passed on were lost.
-    BridgeLost(BridgeId, u64),
+    BridgeLost(BridgeId, LossReason, u64),
+    /// The bridges and groups that a bus is part of have changed.
+    BridgingChanged(InterfaceId),
+    /// Frames of a bus that feeds a bridge or a group were lost before they reached the hub.
+    UplinkLost(InterfaceId, Box<LossCounts>),
+    /// The rules have turned a key away.
+    Refused(Box<Refused>),
     /// It is on the disk and in the rules.
     RulesChanged(Change),
 }
@@ -104,6 +113,7 @@ pub(super) struct Context {
     /// Buses with news for their channels, each once. They are announced before the next flush.
     pub unannounced: VecDeque<InterfaceId>,
     warnings: Throttle,
+    last_bridge_id: BridgeId,
 }
 
 impl Context {
@@ -118,6 +128,7 @@ impl Context {
             actions: VecDeque::new(),
             unannounced: VecDeque::new(),
             warnings: Throttle::default(),
+            last_bridge_id: BridgeId(0),
         }
     }
 
@@ -127,6 +138,11 @@ impl Context {
             peer.requests.answer(ticket, encode);
             self.events.push_back(Event::RequestReady(ticket.peer));
         }
+    }
+
+    pub(super) fn new_bridge_id(&mut self) -> BridgeId {
+        self.last_bridge_id.0 += 1;
+        self.last_bridge_id
     }
 
     pub(super) fn warn(&mut self, message: fmt::Arguments<'_>) {

@@ -8,6 +8,7 @@ use super::{Core, configure, frames, kick, links, overview, reports, tables};
 use crate::net::Lane;
 use crate::net::server::PeerId;
 use crate::wire::admin::{Configure, Kick, KickPeer};
+use crate::wire::bridging::RouteSet;
 use crate::wire::control::Role::{Admin, Agent, Client};
 use crate::wire::control::{
     Close, ErrorCode, Hello, IfconfigReply, InterfaceStatus, List, Open, Ping, Register, Subscribe,
@@ -30,9 +31,11 @@ impl Core {
             let mut handled = message.len();
             match (peer.role(), wire::kind(message), lane) {
                 (Some(Agent), FrameView::KIND, _) => {
-                    handled = frames::route_uplink(id, lane, bytes, false, buses, &mut self.bridges, cx);
+                    handled = frames::route_uplink(id, lane, bytes, false, buses, &mut self.bridging, cx);
                 }
-                (Some(Client), FrameView::KIND, _) => frames::route_injection(id, lane, message, buses, cx),
+                (Some(Client), FrameView::KIND, _) => {
+                    frames::route_injection(id, lane, message, buses, &mut self.bridging, cx)
+                }
                 (_, kind, Lane::Main | Lane::Reliable(_)) if Transactions::handles(peer, kind) => {
                     let result = self.transactions.handle_message(id, message, buses, cx);
                     self.check(id, result);
@@ -81,7 +84,7 @@ impl Core {
                 }
                 channels::handle_close(channel, buses, cx);
             }
-            (Some(Admin), Configure::KIND) => {
+            (Some(Admin), Configure::KIND) if !RouteSet::matches(message) => {
                 self.configure.handle_admin_ifconfig(id, &Configure::decode(message)?, buses, cx)
             }
             (Some(Client | Admin), ConfigureBus::KIND) => {
@@ -194,7 +197,7 @@ impl Core {
             }
             (Some(Admin), _) => {
                 let is_known =
-                    self.changes.handle_request(id, message, cx)? || self.answer_query(id, message)?;
+                    self.changes.handle_request(id, message, buses, cx)? || self.answer_query(id, message)?;
                 self.cx.counters.ignored += u64::from(!is_known);
             }
             _ => cx.counters.ignored += 1,

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::bridges::Bridges;
-use super::bus::{Buses, Run};
+use super::bridging::Bridging;
+use super::bus::{Buses, Run, Source};
 use super::context::Context;
 use super::invariant::Required;
 use super::peer::{ChannelRef, Peer};
@@ -21,7 +21,7 @@ pub(super) fn route_uplink(
     messages: &[u8],
     is_stale: bool,
     buses: &mut Buses,
-    bridges: &mut Bridges,
+    bridging: &mut Bridging,
     cx: &mut Context,
 ) -> usize {
     let message = wire::messages(messages).next().unwrap_or(messages);
@@ -35,15 +35,24 @@ pub(super) fn route_uplink(
         return message.len();
     };
     let run = Run::new(agent, lane, first, messages, is_stale);
-    if bus.deliver(&run, cx) && bus.bridges_out > 0 {
-        bridges.forward(bus.id, id, run.bytes, buses, cx);
+    match bus.deliver(&run, cx) {
+        Source::Bus if bus.bridges_out > 0 => bridging.forward(bus.id, id, run.bytes, buses, cx),
+        Source::Bridge(outlet) => bridging.groups.handle_echo(outlet, first, buses, cx),
+        Source::Bus | Source::Other => {}
     }
     run.bytes.len()
 }
 
 /// Handles one FRAME from a client.
 #[inline]
-pub(super) fn route_injection(id: PeerId, lane: Lane, message: &[u8], buses: &mut Buses, cx: &mut Context) {
+pub(super) fn route_injection(
+    id: PeerId,
+    lane: Lane,
+    message: &[u8],
+    buses: &mut Buses,
+    bridging: &mut Bridging,
+    cx: &mut Context,
+) {
     let channel = FrameView::channel_of(message).map(|channel| ChannelRef { peer: id, channel });
     let target = channel.and_then(|channel| Some((channel, buses.on(channel, &cx.peers)?)));
     let Ok(frame) = FrameView::parse(message) else {
@@ -58,7 +67,12 @@ pub(super) fn route_injection(id: PeerId, lane: Lane, message: &[u8], buses: &mu
         cx.counters.unroutable += 1;
         return;
     };
-    bus.handle_injection(channel, frame, injection_age(peer, frame, cx), lane == Lane::Datagrams, cx);
+    let age = injection_age(peer, frame, cx);
+    if bus.is_group() {
+        bridging.groups.handle_injection(bus.id, channel, frame, age, buses, cx);
+    } else {
+        bus.handle_injection(channel, frame, age, lane == Lane::Datagrams, cx);
+    }
 }
 
 /// Our own clients stamp their frames. Another's are as old as the hub may have left them unread.

@@ -1,6 +1,6 @@
 //! What our own agents say to keep their links cheap: confirmations of demand, traffic, their path, and blocks.
 
-use super::bridges::Bridges;
+use super::bridging::Bridging;
 use super::bus::Buses;
 use super::context::Context;
 use super::frames;
@@ -62,7 +62,7 @@ pub(super) fn route_block(
     block: &Block,
     buffer: &ReadBuffer,
     buses: &mut Buses,
-    bridges: &mut Bridges,
+    bridging: &mut Bridging,
     cx: &mut Context,
 ) {
     let Some(Peer { state: RoleState::Agent(agent), outbox, .. }) = cx.peers.touch(id) else { return };
@@ -72,6 +72,6 @@ pub(super) fn route_block(
     cx.peers.limit_control(id);
     let (mut rest, is_stale) = (buffer.get(block.frames.clone()), lateness > cx.settings.max_frame_age);
     while !rest.is_empty() {
-        rest = &rest[frames::route_uplink(id, Lane::Main, rest, is_stale, buses, bridges, cx)..];
+        rest = &rest[frames::route_uplink(id, Lane::Main, rest, is_stale, buses, bridging, cx)..];
     }
 }

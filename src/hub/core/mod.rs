@@ -6,7 +6,7 @@
 
 mod admission;
 mod agents;
-mod bridges;
+mod bridging;
 mod bus;
 mod changes;
 mod channels;
@@ -22,6 +22,7 @@ mod kick;
 mod links;
 mod overview;
 mod peer;
+mod pending;
 mod reports;
 mod rules;
 mod sweep;
@@ -36,7 +37,7 @@ use std::time::Instant;
 
 use self::admission::Admission;
 use self::agents::Agents;
-use self::bridges::Bridges;
+use self::bridging::Bridging;
 use self::bus::Buses;
 use self::changes::Changes;
 pub(super) use self::changes::MAX_UNSTORED;
@@ -47,6 +48,7 @@ use self::context::{Context, Event};
 use self::fetches::Fetches;
 use self::flush::Flusher;
 use self::peer::{ChannelRef, Expulsion, Peer, RoleState};
+use self::pending::Pending;
 use self::rules::Rules;
 use self::sweep::Sweep;
 use self::transactions::Transactions;
@@ -65,7 +67,8 @@ pub(crate) struct Core {
     buses: Buses,
     admission: Admission,
     agents: Agents,
-    bridges: Bridges,
+    bridging: Bridging,
+    pending: Pending,
     changes: Changes,
     configure: ConfigureRelay,
     transactions: Transactions,
@@ -77,11 +80,12 @@ pub(crate) struct Core {
 
 impl Core {
     pub(crate) fn new(settings: Settings, policy: Policy, now: Instant, wall_time: Timestamp) -> Self {
-        let cx =
+        let mut cx =
             Context::new(settings, Rules::new(policy), Clock::new(now, wall_time, settings.max_frame_age));
         let mut buses = Buses::default();
         Self {
-            bridges: Bridges::new(&mut buses, &cx),
+            bridging: Bridging::new(&mut buses, &mut cx),
+            pending: Pending::default(),
             cx,
             buses,
             admission: Admission::default(),
@@ -129,7 +133,7 @@ impl Core {
         let (buses, cx, on) = (&mut self.buses, &mut self.cx, |channel| ChannelRef { peer, channel });
         match arrival {
             Arrival::Messages(lane, range) => self.handle_messages(peer, lane, buffer.get(range)),
-            Arrival::Block(block) => links::route_block(peer, &block, buffer, buses, &mut self.bridges, cx),
+            Arrival::Block(block) => links::route_block(peer, &block, buffer, buses, &mut self.bridging, cx),
             Arrival::LaneOpened(channel) => channels::handle_lane_opened(on(channel), cx),
             Arrival::LaneFinished(channel) => channels::handle_lane_finished(on(channel), buses, cx),
             Arrival::Gap(channel, count) => frames::handle_gap(on(channel), count.into(), buses, cx),
@@ -220,7 +224,8 @@ impl Core {
             cx: &self.cx,
             buses: &self.buses,
             agents: &self.agents,
-            bridges: &self.bridges,
+            bridging: &self.bridging,
+            pending: &self.pending,
             fetches: &self.fetches,
         }
     }
@@ -241,9 +246,10 @@ impl Core {
 
     fn handle_event(&mut self, event: &Event) {
         let (buses, cx) = (&mut self.buses, &mut self.cx);
-        self.admission.handle_event(event);
+        self.admission.handle_event(event, cx);
         self.agents.handle_event(event, cx);
-        self.bridges.handle_event(event, buses, cx);
+        self.bridging.handle_event(event, buses, cx);
+        self.pending.handle_event(event, buses, cx);
         self.configure.handle_event(event, cx);
         self.watches.handle_event(event, buses, cx);
         self.fetches.handle_event(event, cx);
@@ -251,7 +257,9 @@ impl Core {
         channels::handle_event(event, buses, cx);
         match *event {
             Event::RequestReady(peer) => self.resume_requests(peer),
-            Event::BusDetached(bus) | Event::ChannelEnded(_, bus) => buses.prune(bus),
+            Event::BusDetached(bus) | Event::BridgingChanged(bus) | Event::ChannelEnded(_, bus) => {
+                buses.prune(bus)
+            }
             _ => {}
         }
     }
@@ -287,13 +295,13 @@ impl Core {
         assert_eq!(self.cx.peers.iter().flat_map(Peer::buses).count(), ends.sum::<usize>());
     }
 
-    /// With every peer gone, nothing is left but the bridges and their ends, and every frame has met its fate.
+    /// With every peer gone, nothing is left but the buses that bridging needs, and every frame has met its fate.
     #[cfg(any(test, fuzzing))]
     pub(crate) fn assert_deserted(&self) {
         self.assert_consistent();
         assert!(self.cx.peers.is_empty() && self.agents.iter().next().is_none() && self.watches.is_empty());
         assert!(self.fetches.is_empty());
-        assert_eq!(self.buses.listed_count(), 0);
+        assert_eq!(self.buses.listed_count(), self.bridging.groups.iter().count());
         let counters = &self.cx.counters;
         assert_eq!(counters.offered, counters.forwarded + counters.dropped.total(), "{counters:?}");
     }

@@ -10,16 +10,17 @@ pub(super) struct Rules {
     policy: Policy,
     /// For each key, how many pins and grants favour it. A grant of `none` does not.
     favoured: HashMap<Fingerprint, usize>,
+    /// For each key, how many grants name it.
+    named: HashMap<Fingerprint, usize>,
 }
 
 impl Rules {
     pub(super) fn new(policy: Policy) -> Self {
         let granted = policy.grants.iter().filter(|(_, access)| access.read).map(|(scope, _)| &scope.client);
-        let mut favoured = HashMap::default();
-        for key in policy.pins.values().chain(granted).filter_map(|text| text.parse().ok()) {
-            *favoured.entry(key).or_default() += 1;
-        }
-        Self { policy, favoured }
+        let (mut favoured, mut named) = (HashMap::default(), HashMap::default());
+        policy.pins.values().chain(granted).for_each(|key| count(&mut favoured, key.parse().ok(), 1));
+        policy.grants.keys().for_each(|scope| count(&mut named, scope.client.parse().ok(), 1));
+        Self { policy, favoured, named }
     }
 
     pub(super) fn policy(&self) -> &Policy {
@@ -36,15 +37,24 @@ impl Rules {
         key.is_some_and(|key| self.favoured.contains_key(&key))
     }
 
+    /// Whether any grant names the key, even one of `none`.
+    pub(super) fn is_named(&self, key: Fingerprint) -> bool {
+        self.named.contains_key(&key)
+    }
+
     pub(super) fn apply(&mut self, change: &Change) {
-        if let Some(key) = self.favoured_by_row_of(change)
-            && let Some(count) = self.favoured.remove(&key).filter(|&count| count > 1)
-        {
-            self.favoured.insert(key, count - 1);
-        }
+        self.count_row(change, -1);
         self.policy.apply(change.clone());
-        if let Some(key) = self.favoured_by_row_of(change) {
-            *self.favoured.entry(key).or_default() += 1;
+        self.count_row(change, 1);
+    }
+
+    fn count_row(&mut self, change: &Change, step: isize) {
+        let favoured = self.favoured_by_row_of(change);
+        count(&mut self.favoured, favoured, step);
+        if let Change::Grant(scope, _) | Change::Revoke(scope) = change
+            && self.policy.grants.contains_key(scope)
+        {
+            count(&mut self.named, scope.client.parse().ok(), step);
         }
     }
 
@@ -55,8 +65,15 @@ impl Rules {
             Change::Grant(scope, _) | Change::Revoke(scope) => {
                 self.policy.grants.get(scope).filter(|access| access.read).and(scope.client.parse().ok())
             }
-            Change::AddBridge(..) | Change::DeleteBridge(_) => None,
+            Change::AddBridge(..) | Change::DeleteBridge(_) | Change::Group(..) => None,
         }
+    }
+}
+
+fn count(counts: &mut HashMap<Fingerprint, usize>, key: Option<Fingerprint>, step: isize) {
+    if let Some(key) = key {
+        let count = counts.remove(&key).unwrap_or(0).saturating_add_signed(step);
+        counts.extend((count > 0).then_some((key, count)));
     }
 }
 

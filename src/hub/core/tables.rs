@@ -2,6 +2,7 @@
 
 use zerocopy::little_endian::{U16, U32};
 
+use super::bridging::Group;
 use super::bus::{Bus, Buses};
 use super::peer::Peer;
 use super::view::{BridgeView, BusView, PeerView, View};
@@ -9,12 +10,15 @@ use crate::wire::admin::{
     AclList, AgentEntry, Agents, BusMode, ClientEntry, Clients, GrantEntry, InterfaceEntry, InterfaceEntryA,
     Interfaces, LongStatusReply, PeerEntry, PeerEntryA, Peers, PinEntry, Pins, Status, StatusReply,
 };
+use crate::wire::bridging::{BusField, GroupEntry, Groups, MemberEntry, RouteEntry, Routes, filter_fields};
 use crate::wire::control::{ListEntry, Role, capability};
 use crate::wire::demand::{LinkEntry, Links};
 use crate::wire::extension::{BridgeEntry, BridgeRule, Bridges, DropEntry, Drops, LossReason};
 use crate::wire::lookup::{ListFrom, PageOffset};
+use crate::wire::pending::Rejected;
 use crate::wire::{
-    self, Channel, InterfaceId, MAX_PAGE_ENTRIES, Malformed, Message, Revision, Text, encode_page,
+    self, BusName, Channel, InterfaceId, MAX_PAGE_ENTRIES, Malformed, Message, Revision, Text, encode_page,
+    encode_short_page,
 };
 
 fn narrow(count: u64) -> U32 {
@@ -26,7 +30,7 @@ fn short(count: usize) -> U16 {
 }
 
 /// Empty for what is unknown.
-fn text<const N: usize>(value: Option<impl ToString>) -> Text<N> {
+pub(super) fn text<const N: usize>(value: Option<impl ToString>) -> Text<N> {
     value.map(|value| Text::new(&value.to_string())).unwrap_or_default()
 }
 
@@ -102,6 +106,14 @@ pub(super) fn answer(
         (Bridges::KIND, _) if asker.is_extended() => {
             encode_page(view.bridges(offset()?).map(bridge_entry), out)
         }
+        (Routes::KIND, _) => {
+            encode_short_page(view.bridges(offset()?).map(route_entry), RouteEntry::PER_PAGE, out)
+        }
+        (Groups::KIND, _) => encode_page(
+            view.bridging.groups.iter().skip(offset()?).map(|(name, group)| group_entry(name, group, view)),
+            out,
+        ),
+        (Rejected::KIND, _) => encode_page(view.pending.entries(view.cx).skip(offset()?), out),
         (Drops::KIND, _) if asker.is_extended() => {
             let entries = LossReason::ALL.into_iter().skip(offset()?).map(|reason| DropEntry {
                 reason: reason as u8,
@@ -229,7 +241,48 @@ fn interface_entry(bus: BusView) -> InterfaceEntry {
 fn bridge_entry(bridge: BridgeView) -> BridgeEntry {
     let rule = BridgeRule::between(&bridge.from, &bridge.to).with_filters(&bridge.filters);
     let (forwarded, dropped) = (bridge.forwarded.into(), bridge.dropped.into());
-    BridgeEntry { rule, active: bridge.is_active.into(), reserved: [0; 3], forwarded, dropped }
+    BridgeEntry { rule, active: bridge.is_active().into(), reserved: [0; 3], forwarded, dropped }
+}
+
+fn route_entry(bridge: BridgeView) -> RouteEntry {
+    let (count, filters) = filter_fields(&bridge.filters);
+    RouteEntry {
+        from: BusField::new(&bridge.from),
+        to: BusField::new(&bridge.to),
+        count,
+        online: u8::from(bridge.is_source_up) | u8::from(bridge.is_target_up) << 1,
+        filters,
+        forwarded: bridge.forwarded.into(),
+        dropped: bridge.dropped.into(),
+        ..RouteEntry::default()
+    }
+}
+
+fn group_entry(name: &BusName, group: &Group, view: View<'_>) -> GroupEntry {
+    let (count, filters) = filter_fields(&group.filters);
+    let (forwarded, dropped) = (group.offered.saturating_sub(group.dropped).into(), group.dropped.into());
+    let mut entry = GroupEntry {
+        name: Text::new(name.interface()),
+        count,
+        filters,
+        forwarded,
+        dropped,
+        ..GroupEntry::default()
+    };
+    for (field, (bus, member)) in entry.members.iter_mut().zip(&group.members) {
+        let (count, filters) = filter_fields(&member.rule.filters);
+        let (online, direction) = (view.is_up(member.bus).into(), member.rule.direction.into());
+        *field = MemberEntry {
+            bus: BusField::new(bus),
+            online,
+            direction,
+            count,
+            filters,
+            ..MemberEntry::default()
+        };
+        entry.member_count += 1;
+    }
+    entry
 }
 
 #[cfg(test)]

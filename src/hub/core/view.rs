@@ -5,12 +5,13 @@
 use std::time::Duration;
 
 use super::agents::Agents;
-use super::bridges::Bridges;
+use super::bridging::Bridging;
 use super::bus::{Bus, Buses, Phase};
 use super::context::{Context, Counters};
 use super::fetches::Fetches;
 use super::invariant::{self, Required};
 use super::peer::{ChannelRef, FrameCounts, Peer};
+use super::pending::Pending;
 use crate::can::Filter;
 use crate::can::interface::InterfaceInfo;
 use crate::net::Usage;
@@ -70,10 +71,16 @@ pub(crate) struct BridgeView {
     pub from: BusName,
     pub to: BusName,
     pub filters: Vec<Filter>,
-    /// Whether both buses are there and up.
-    pub is_active: bool,
+    pub is_source_up: bool,
+    pub is_target_up: bool,
     pub forwarded: u64,
     pub dropped: u64,
+}
+
+impl BridgeView {
+    pub(crate) fn is_active(&self) -> bool {
+        self.is_source_up && self.is_target_up
+    }
 }
 
 pub(super) struct ChannelView<'a> {
@@ -89,7 +96,8 @@ pub(super) struct View<'a> {
     pub cx: &'a Context,
     pub buses: &'a Buses,
     pub agents: &'a Agents,
-    pub bridges: &'a Bridges,
+    pub bridging: &'a Bridging,
+    pub pending: &'a Pending,
     pub fetches: &'a Fetches,
 }
 
@@ -175,14 +183,17 @@ impl<'a> View<'a> {
         })
     }
 
+    pub(super) fn is_up(self, bus: InterfaceId) -> bool {
+        self.buses.get(bus).is_some_and(Bus::is_up)
+    }
+
     pub(super) fn bridges(self, offset: usize) -> impl Iterator<Item = BridgeView> {
-        self.bridges.iter().skip(offset).map(move |(ends, bridge)| BridgeView {
+        self.bridging.bridges.iter().skip(offset).map(move |(ends, bridge)| BridgeView {
             from: ends.from.clone(),
             to: ends.to.clone(),
             filters: bridge.filters.clone(),
-            is_active: [bridge.from, bridge.to]
-                .iter()
-                .all(|&bus| self.buses.get(bus).is_some_and(Bus::is_up)),
+            is_source_up: self.is_up(bridge.from),
+            is_target_up: self.is_up(bridge.to()),
             forwarded: bridge.offered.saturating_sub(bridge.dropped),
             dropped: bridge.dropped,
         })

@@ -6,6 +6,7 @@ mod admin;
 mod bridges;
 mod commands;
 mod foreign_hub;
+mod groups;
 mod identity;
 mod inattention;
 mod isolation;

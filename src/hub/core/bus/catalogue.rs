@@ -5,16 +5,18 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::Bus;
+use super::group::GroupBus;
 use crate::hub::core::context::{Context, Event};
 use crate::hub::core::invariant::Required;
 use crate::hub::core::peer::{ChannelRef, Peers};
+use crate::wire::control::ErrorCode;
 use crate::wire::{BusName, InterfaceId};
 
 #[derive(Default)]
 pub(in crate::hub::core) struct Buses {
     by_id: IndexMap<InterfaceId, Box<Bus>, RandomState>,
     ids: HashMap<BusName, InterfaceId>,
-    /// The buses that have an agent, sorted, so that a page of LIST costs the same at any offset.
+    /// The buses that are served, sorted, so that a page of LIST costs the same at any offset.
     listed: Vec<InterfaceId>,
     last_id: u32,
 }
@@ -34,7 +36,7 @@ impl Buses {
     }
 
     pub(crate) fn is_served(&self, name: &BusName) -> bool {
-        self.ids.get(name).and_then(|&id| self.get(id)).is_some_and(|bus| bus.attachment().is_some())
+        self.ids.get(name).and_then(|&id| self.get(id)).is_some_and(Bus::is_served)
     }
 
     /// The bus that a peer serves or has open on a channel.
@@ -71,21 +73,49 @@ impl Buses {
         let bus = self.entry(name);
         bus.attach(agent, carries_fd, cx);
         let id = bus.id;
-        if let Err(place) = self.listed.binary_search(&id) {
-            self.listed.insert(place, id);
-        }
-        cx.events.push_back(Event::BusAttached(id));
+        self.follow_server(id, Event::BusAttached(id), cx);
         id
     }
 
     pub(crate) fn detach(&mut self, id: InterfaceId, cx: &mut Context) {
-        if let Ok(place) = self.listed.binary_search(&id) {
-            self.listed.remove(place);
+        self.get_mut(id).required().into_iter().for_each(|bus| bus.detach(cx));
+        self.follow_server(id, Event::BusDetached(id), cx);
+    }
+
+    /// A group serves the bus of this name from now on.
+    pub(crate) fn add_group(&mut self, name: &BusName, cx: &mut Context) -> InterfaceId {
+        let bus = self.entry(name);
+        // An agent can have taken the name while the group was on its way to the disk.
+        if let Some(attachment) = bus.attachment() {
+            cx.peers.expel(
+                attachment.agent.peer,
+                ErrorCode::Kicked,
+                "a group has taken the name of one of its buses",
+            );
         }
-        if let Some(bus) = self.get_mut(id).required() {
-            bus.detach(cx);
+        bus.set_group(true, cx);
+        let id = bus.id;
+        self.follow_server(id, Event::BusAttached(id), cx);
+        id
+    }
+
+    pub(crate) fn remove_group(&mut self, id: InterfaceId, cx: &mut Context) {
+        self.get_mut(id).required().into_iter().for_each(|bus| bus.set_group(false, cx));
+        self.follow_server(id, Event::BusDetached(id), cx);
+    }
+
+    pub(crate) fn group(&mut self, id: InterfaceId) -> Option<GroupBus<'_>> {
+        self.get_mut(id).filter(|bus| bus.is_group).required().map(GroupBus)
+    }
+
+    /// Keeps `listed` true to a bus that has gained or lost its agent or its group.
+    fn follow_server(&mut self, id: InterfaceId, event: Event, cx: &mut Context) {
+        match (self.listed.binary_search(&id), self.get(id).is_some_and(Bus::is_served)) {
+            (Err(place), true) => self.listed.insert(place, id),
+            (Ok(place), false) => _ = self.listed.remove(place),
+            _ => {}
         }
-        cx.events.push_back(Event::BusDetached(id));
+        cx.events.push_back(event);
     }
 
     /// Forgets the bus if nothing refers to it any more.
@@ -112,7 +142,7 @@ impl Buses {
         self.listed.partition_point(|&other| other < id)
     }
 
-    /// The buses that have an agent, from `offset` on.
+    /// The buses that are served, from `offset` on.
     pub(crate) fn listed(&self, offset: usize) -> impl Iterator<Item = &Bus> {
         self.listed.get(offset..).unwrap_or_default().iter().filter_map(|&id| self.get(id).required())
     }

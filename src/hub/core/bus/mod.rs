@@ -3,6 +3,7 @@
 mod attachment;
 mod catalogue;
 mod demand;
+mod group;
 mod lease;
 mod news;
 mod origins;
@@ -19,7 +20,7 @@ use self::demand::{Demanded, Withheld};
 use self::news::{News, state_of};
 pub(super) use self::origins::{ClientWriter, Stage, Writer};
 pub(super) use self::readers::{ChannelOptions, Phase, Readers};
-pub(super) use self::run::Run;
+pub(super) use self::run::{Run, Source};
 pub(super) use self::uplink::Readiness;
 pub(super) use self::writers::{Injection, Token};
 use super::context::{Context, Event};
@@ -47,6 +48,8 @@ pub(super) struct Bus {
     bridge_demand: Demand,
     pub withheld: Withheld,
     attachment: Option<Attachment>,
+    /// A group serves it instead of an agent.
+    is_group: bool,
     readers: Readers,
     /// While there is some, the bus is in `Context::unannounced`.
     news: Option<Box<News>>,
@@ -67,6 +70,7 @@ impl Bus {
             bridge_demand: Demand::default(),
             withheld: Withheld::default(),
             attachment: None,
+            is_group: false,
             readers,
             news: None,
             frames: 0,
@@ -75,7 +79,7 @@ impl Bus {
     }
 
     fn is_unused(&self) -> bool {
-        self.attachment.is_none() && self.readers.is_empty() && self.bridges_out + self.bridges_in == 0
+        !self.is_served() && self.readers.is_empty() && self.bridges_out + self.bridges_in == 0
     }
 
     pub(super) fn attachment(&self) -> Option<&Attachment> {
@@ -86,8 +90,16 @@ impl Bus {
         &self.readers
     }
 
+    pub(super) fn is_group(&self) -> bool {
+        self.is_group
+    }
+
+    pub(super) fn is_served(&self) -> bool {
+        self.is_group || self.attachment.is_some()
+    }
+
     pub(super) fn is_up(&self) -> bool {
-        self.attachment().is_some_and(|attachment| attachment.is_up)
+        self.is_group || self.attachment().is_some_and(|attachment| attachment.is_up)
     }
 
     /// With those that the agent has withheld.
@@ -116,6 +128,12 @@ impl Bus {
             attachment.demand.iter_mut().for_each(|demand| demand.wake_waiting(cx));
             attachment.writers.resume_caught_up(cx);
         }
+        self.news(cx).has_state = true;
+        self.announce(cx);
+    }
+
+    fn set_group(&mut self, is_group: bool, cx: &mut Context) {
+        self.is_group = is_group;
         self.news(cx).has_state = true;
         self.announce(cx);
     }
@@ -219,7 +237,10 @@ impl Bus {
     /// Tells every channel what has happened, and fails the reliable ones that have missed something.
     pub(super) fn announce(&mut self, cx: &mut Context) {
         let Some(news) = self.news.take() else { return };
-        let tell = |reader| Some((reader, news.tell(reader, self.attachment.as_ref(), cx)?));
+        if self.bridges_out > 0 && news.lost.total() > 0 {
+            cx.events.push_back(Event::UplinkLost(self.id, Box::new(news.lost)));
+        }
+        let tell = |reader| Some((reader, news.tell(reader, self, cx)?));
         let failed: Vec<_> =
             self.readers.iter().filter_map(tell).map(|(reader, why)| (reader.id.channel, why)).collect();
         failed.into_iter().for_each(|(channel, reason)| self.fail_if_reliable(channel, reason, cx));
@@ -235,13 +256,10 @@ impl Bus {
         access: Access,
         cx: &mut Context,
     ) {
-        let (Some(peer), Some(attachment)) =
-            (cx.peers.get(channel.peer).required(), self.attachment.as_mut().required())
-        else {
-            return;
-        };
-        let (flags, agent) = (options.flags, attachment.agent.peer);
-        let (writer, rate) = (self.readers.add(peer, channel.channel, options, access), attachment.rate);
+        let (flags, Some(peer)) = (options.flags, cx.peers.get(channel.peer).required()) else { return };
+        let writer = self.readers.add(peer, channel.channel, options, access);
+        let Some(attachment) = &mut self.attachment else { return self.tell_state(channel, cx) };
+        let (agent, rate) = (attachment.agent.peer, attachment.rate);
         if flags & Open::RELIABLE != 0 {
             attachment.uplink.users += 1;
             // A lane is read to its end at once, so one whose owner is too far ahead must start paused.
@@ -356,7 +374,7 @@ impl Bus {
         if let (Some(reader), Some((client, outbox))) =
             (self.readers.get(channel), cx.peers.touch_client(channel.peer))
         {
-            client.tell_state(state_of(reader, self.attachment()), outbox);
+            client.tell_state(state_of(reader, self), outbox);
         }
     }
 
@@ -386,10 +404,10 @@ impl Bus {
 
     // Frames from the bus
 
-    /// Gives frames to the readers. Tells whether they are in order and have never crossed a bridge.
+    /// Gives frames to the readers. Tells where they come from.
     #[inline]
-    pub(super) fn deliver(&mut self, run: &Run<'_>, cx: &mut Context) -> bool {
-        let Some(attachment) = self.attachment.as_mut().required() else { return false };
+    pub(super) fn deliver(&mut self, run: &Run<'_>, cx: &mut Context) -> Source {
+        let Some(attachment) = self.attachment.as_mut().required() else { return Source::Other };
         let count = run.count as u64;
         self.frames += count;
         cx.counters.received += count;
@@ -400,7 +418,7 @@ impl Bus {
         if outcome.is_overtaken {
             self.lose_uplink(LossReason::Network, false, count, cx);
         }
-        outcome.is_native && !outcome.is_overtaken
+        if outcome.is_overtaken && outcome.source == Source::Bus { Source::Other } else { outcome.source }
     }
 
     // Frames for the bus
@@ -449,7 +467,7 @@ impl Bus {
     }
 
     #[inline]
-    fn count_injection(
+    pub(super) fn count_injection(
         &mut self,
         outcome: Result<(), LossReason>,
         cx: &mut Context,
@@ -531,7 +549,7 @@ impl Bus {
                     self.tell_writer(id.channel, reason, frames, cx);
                 }
                 Writer::Client(_) => {}
-                Writer::Bridge(bridge) => cx.events.push_back(Event::BridgeLost(bridge, frames)),
+                Writer::Bridge(bridge) => cx.events.push_back(Event::BridgeLost(bridge, reason, frames)),
             }
         }
     }

@@ -201,7 +201,17 @@ impl Readers {
 
     #[inline]
     pub(super) fn deliver(&self, delivery: &Delivery<'_>, cx: &mut Context) {
-        for reader in self.iter().filter(|reader| reader.is_reading()) {
+        self.deliver_to(|_| true, delivery, cx);
+    }
+
+    #[inline]
+    pub(super) fn deliver_to(
+        &self,
+        is_chosen: impl Fn(&Subscription) -> bool,
+        delivery: &Delivery<'_>,
+        cx: &mut Context,
+    ) {
+        for reader in self.iter().filter(|reader| reader.is_reading() && is_chosen(reader)) {
             let is_own = delivery.writer.is_some_and(|writer| writer.serial == reader.id.serial);
             let is_addressed =
                 if reader.is_reliable { delivery.is_for_reliable } else { delivery.lossy_expiry.is_some() };

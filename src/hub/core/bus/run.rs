@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::attachment::Attachment;
 use super::origins::Writer;
 use super::readers::{Delivery, Readers};
-use crate::hub::core::context::Context;
+use crate::hub::core::context::{BridgeId, Context};
 use crate::hub::core::peer::Peer;
 use crate::net::Lane;
 use crate::wire::{self, FrameBuffer, FrameView, Origin, Route};
@@ -25,11 +25,21 @@ pub(in crate::hub::core) struct Run<'a> {
     timestamps: RangeInclusive<u64>,
 }
 
+/// Where frames come from, as far as bridging is concerned.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::hub::core) enum Source {
+    /// A node or a client, so they may cross a bridge.
+    Bus,
+    /// It is the echo of one of the hub's own writers.
+    Bridge(BridgeId),
+    /// They must not cross a bridge.
+    Other,
+}
+
 pub(super) struct Outcome {
     /// Lossy readers have had later frames, and do not get these.
     pub is_overtaken: bool,
-    /// Whether they may cross a bridge.
-    pub is_native: bool,
+    pub source: Source,
 }
 
 impl<'a> Run<'a> {
@@ -84,7 +94,7 @@ impl<'a> Run<'a> {
         };
         if self.is_plain {
             deliver_aged(delivery, attachment, readers, cx);
-            return Outcome { is_overtaken, is_native: true };
+            return Outcome { is_overtaken, source: Source::Bus };
         }
         let route = self.first.route();
         let writer = route.is_echo().then(|| attachment.writers.origins.claim_echo(self.first)).flatten();
@@ -96,12 +106,17 @@ impl<'a> Run<'a> {
         deliver_aged(Delivery { bytes: clean.bytes(), writer: client, ..delivery }, attachment, readers, cx);
         // An echo whose writer is unknown may be a bridge's.
         let is_known = writer.is_some() || !route.is_echo() && route.origin() == Origin::NONE;
-        Outcome { is_overtaken, is_native: is_known && !is_bridged && !self.first.is_error() }
+        let source = match writer {
+            Some(Writer::Bridge(outlet)) => Source::Bridge(outlet),
+            _ if is_known && !is_bridged && !self.first.is_error() => Source::Bus,
+            _ => Source::Other,
+        };
+        Outcome { is_overtaken, source }
     }
 }
 
 /// Stale frames are queued as expired, so that each reader's loss is counted and told like any other.
-fn just_before(now: Instant) -> Option<Instant> {
+pub(super) fn just_before(now: Instant) -> Option<Instant> {
     now.checked_sub(Duration::from_micros(1))
 }
 

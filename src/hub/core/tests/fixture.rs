@@ -116,8 +116,12 @@ impl Hub {
         Self::with(Settings { max_peers, ..Self::SETTINGS })
     }
 
-    pub const SETTINGS: Settings =
-        Settings { max_peers: 1000, require_known_agents: false, max_frame_age: DEFAULT_MAX_FRAME_AGE };
+    pub const SETTINGS: Settings = Settings {
+        max_peers: 1000,
+        require_known_agents: false,
+        require_known_clients: false,
+        max_frame_age: DEFAULT_MAX_FRAME_AGE,
+    };
 
     pub fn with(settings: Settings) -> Self {
         let now = Instant::now();
