@@ -181,3 +181,121 @@ impl Sink for BlockWriter<'_> {
         taken
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::can::{Frame, Id, any_frame};
+    use crate::net::blocks::Expander;
+    use crate::net::{Arrival, Inbound};
+    use crate::wire::control::{Hello, Role, capability};
+    use crate::wire::{Message, Origin};
+
+    const MS: Duration = Duration::from_millis(1);
+
+    fn push(batcher: &mut Batcher, frame: FrameBuffer, every: Duration, now: Instant) {
+        let flow = Flow::of(FrameView::channel_of(frame.bytes()).unwrap(), true);
+        batcher.outbox.push(flow, frame.bytes(), 1, None);
+        batcher.schedule(&frame, every, now);
+    }
+
+    fn flush(batcher: &mut Batcher, now: Instant) -> Vec<u8> {
+        let mut control = Vec::new();
+        batcher.flush(&mut control, 0, &mut Scratch::default(), now, |_, _, _| ());
+        control
+    }
+
+    /// The frames that a hub makes of all that waits, if it sends a receipt for each read.
+    fn deliver(batcher: &mut Batcher, now: Instant) -> Vec<u8> {
+        let (mut expander, mut frames, mut control) = (Expander::default(), Vec::new(), Vec::new());
+        Hello { role: Role::Agent.into(), capabilities: capability::METERED.into(), ..Hello::default() }.encode(&mut control);
+        while !batcher.outbox.is_empty() {
+            let mut inbound = Inbound::default();
+            control.extend(flush(batcher, now));
+            let range = inbound.buffer.append(&std::mem::take(&mut control));
+            inbound.note(Lane::Main, range);
+            expander.expand(&mut inbound).unwrap();
+            for arrival in &inbound.arrivals {
+                if let Arrival::Block(block) = arrival {
+                    frames.extend(inbound.buffer.get(block.frames.clone()));
+                    batcher.handle_receipt(Receipt { weight: (block.weight as u16).into(), ..Receipt::default() });
+                }
+            }
+        }
+        frames
+    }
+
+    #[test]
+    fn a_frame_waits_by_what_it_is() {
+        let (now, plain) = (Instant::now(), FrameBuffer::new(&"123#".parse().unwrap()));
+        let wait = |frame, every| {
+            let mut batcher = Batcher::new(100 * MS, 500 * MS, now);
+            push(&mut batcher, frame, every * MS, now);
+            batcher.due.unwrap() - now
+        };
+        let [echo, of_a_transaction] = [Origin(1), Origin::NONE].map(|origin| plain.route(Route::new(false, true, origin)));
+        let waits = [wait(echo, 0), wait(of_a_transaction, 0), wait(plain, 0), wait(plain, 600), wait(plain, 9000)];
+        assert_eq!(waits, [0, 100, 100, 150, 250].map(|millis| millis * MS));
+    }
+
+    #[test]
+    fn a_busy_bus_makes_few_packets_while_answers_are_awaited() {
+        let (start, plain) = (Instant::now(), FrameBuffer::new(&"123#".parse().unwrap()));
+        let mut batcher = Batcher::new(100 * MS, 500 * MS, start);
+        push(&mut batcher, plain.route(Route::new(false, true, Origin(1))), Duration::ZERO, start);
+        let mut packets = Vec::new();
+        for millis in 0..100 {
+            push(&mut batcher, plain, Duration::ZERO, start + millis * MS);
+            packets.extend((!flush(&mut batcher, start + millis * MS).is_empty()).then_some(millis));
+        }
+        assert_eq!(packets[..4], [0, 1, 2, 3]);
+        assert!(packets.len() <= 31 && packets.is_sorted_by(|a, b| b - a <= 4), "{packets:?}");
+    }
+
+    #[test]
+    fn the_window_grows_while_it_is_full_and_prompt_and_shrinks_while_blocks_are_late() {
+        let mut window = Window::default();
+        let mut size_after = |lateness: u16, is_full: bool| {
+            for _ in 0..200 {
+                window.in_flight = if is_full { window.size } else { 1024 };
+                window.reopen(Receipt { weight: 1024.into(), lateness_millis: lateness.into() });
+            }
+            window.size
+        };
+        let sizes = [size_after(0, false), size_after(0, true), size_after(101, true)];
+        assert_eq!(sizes, [2 * Window::MIN, Receipt::MAX_WINDOW, Window::MIN]);
+    }
+
+    #[test]
+    fn frames_that_shrink_to_nothing_or_not_at_all_keep_within_the_hubs_bounds() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for is_noise in [false, true] {
+            let (now, mut sent) = (Instant::now(), Vec::<u8>::new());
+            let mut batcher = Batcher::new(Duration::ZERO, 500 * MS, now);
+            for _ in 0..3000 {
+                let data: [u8; 64] = std::array::from_fn(|_| if is_noise { random.u8(..) } else { 0 });
+                let frame = FrameBuffer::new(&Frame::fd(Id::standard(1).unwrap(), &data).unwrap());
+                push(&mut batcher, frame, Duration::ZERO, now);
+                sent.extend(frame.bytes());
+            }
+            assert!(deliver(&mut batcher, now) == sent);
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn the_hub_gets_the_very_frames(frames in vec((any_frame(), any::<u64>(), 0..8_u8), 1..60)) {
+            let (now, mut sent) = (Instant::now(), Vec::<u8>::new());
+            let mut batcher = Batcher::new(Duration::ZERO, 500 * MS, now);
+            for (frame, time, route) in frames {
+                let frame = FrameBuffer::new(&frame).channel(Channel(3)).timestamp(time).route(route.into());
+                push(&mut batcher, frame, Duration::ZERO, now);
+                sent.extend(frame.bytes());
+            }
+            prop_assert_eq!(deliver(&mut batcher, now), sent);
+        }
+    }
+}

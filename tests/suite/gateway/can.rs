@@ -45,6 +45,17 @@ fn await_online(gateway: &Gateway, online: bool) {
 }
 
 #[test]
+fn every_ms_publishes_one_frame_of_each_id_in_that_time() {
+    let hub = Hub::start();
+    let (_truck, gateway, mut tap) = (truck(&hub), start(&hub, "every_ms = 3600000"), tap(&hub));
+    await_online(&gateway, true);
+    let watch = gateway.watch("can/truck42/can0/frame");
+    [ENGINE, "100#C80003", "101#AB"].into_iter().for_each(|text| tap.confirm(text));
+    let published = watch.await_stdout("AB");
+    assert!(watch.stdout().contains("B10003") && !watch.stdout().contains("C80003"), "{published}");
+}
+
+#[test]
 fn frames_and_signals_are_published_and_signals_are_kept_for_later_readers() {
     let hub = Hub::start();
     let (_truck, gateway, mut tap) = (truck(&hub), start(&hub, ""), tap(&hub));

@@ -50,6 +50,24 @@ fn count_what_the_hub_carried_and_dropped() {
 }
 
 #[test]
+fn show_an_agents_link_and_the_traffic_that_nobody_reads() {
+    let (hub, site) = hub_with_site();
+    let _agent = hub.agent("quic", "truck", &["can0=sim"]);
+    for (series, floor) in [
+        (r#"canhub_agent_link_bytes_total{agent="truck",direction="in"}"#, 1200.0),
+        (r#"canhub_agent_link_bytes_total{agent="truck",direction="out"}"#, 500.0),
+        (r#"canhub_agent_round_trip_seconds{agent="truck"}"#, 0.0),
+        (r#"canhub_interface_frames_total{agent="truck",interface="can0"}"#, 30.0),
+    ] {
+        eventually(series, || {
+            let text = site.await_metric(r#"canhub_interface_up{agent="truck",interface="can0"} 1"#);
+            let value = text.lines().find_map(|line| line.strip_prefix(series)?.trim().parse::<f64>().ok());
+            value.filter(|&value| value > floor)
+        });
+    }
+}
+
+#[test]
 fn count_a_bridge_and_are_all_documented() {
     let (hub, site) = hub_with_site();
     let ((mut from, channel), (mut to, _)) = (raw_agent(&hub, "a"), raw_agent(&hub, "b"));

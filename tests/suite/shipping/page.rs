@@ -15,6 +15,12 @@ fn open(site: &Site, width: u32) -> Browser {
     browser
 }
 
+/// The first row's text under a heading.
+fn cell(browser: &mut Browser, heading: &str) -> String {
+    let column = browser.texts("#list thead th").iter().position(|text| text.starts_with(heading)).unwrap();
+    browser.texts("#list tbody tr > *").swap_remove(column)
+}
+
 #[test]
 #[ignore = "needs Chromium"]
 fn follows_traffic_and_losses_and_says_when_the_hub_is_gone() {
@@ -25,10 +31,15 @@ fn follows_traffic_and_losses_and_says_when_the_hub_is_gone() {
     let _agent = hub.agent("quic", "truck", &["can0=sim"]);
     browser.await_texts(NAMES, &["truck/can0"]);
     eventually("a rate and its plot", || {
-        let rate = browser.texts("#received b")[0].replace(',', "").parse().unwrap_or(0);
+        // Nobody reads the bus, so only the agent's reports tell of its traffic.
+        let rate = cell(&mut browser, "Frames/s").parse().unwrap_or(0);
         let points = browser.evaluate("document.querySelector('#list polyline').points.length");
         (rate > 0 && points.as_u64() > Some(1)).then_some(())
     });
+
+    browser.evaluate("location.hash = '#agents'");
+    browser.await_texts(NAMES, &["truck"]);
+    assert!(cell(&mut browser, "Bytes in").ends_with(" kB") && cell(&mut browser, "Round trip").ends_with('s'));
 
     let (mut stranger, channel) = Raw::connect(&hub, "tls").hello(CLIENT).opening("truck", 0);
     stranger.send(&frame_message(channel, 0x123, b"", 0).repeat(3));
