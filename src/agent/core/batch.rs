@@ -211,7 +211,8 @@ mod tests {
     /// The frames that a hub makes of all that waits, if it sends a receipt for each read.
     fn deliver(batcher: &mut Batcher, now: Instant) -> Vec<u8> {
         let (mut expander, mut frames, mut control) = (Expander::default(), Vec::new(), Vec::new());
-        Hello { role: Role::Agent.into(), capabilities: capability::METERED.into(), ..Hello::default() }.encode(&mut control);
+        Hello { role: Role::Agent.into(), capabilities: capability::METERED.into(), ..Hello::default() }
+            .encode(&mut control);
         while !batcher.outbox.is_empty() {
             let mut inbound = Inbound::default();
             control.extend(flush(batcher, now));
@@ -221,7 +222,10 @@ mod tests {
             for arrival in &inbound.arrivals {
                 if let Arrival::Block(block) = arrival {
                     frames.extend(inbound.buffer.get(block.frames.clone()));
-                    batcher.handle_receipt(Receipt { weight: (block.weight as u16).into(), ..Receipt::default() });
+                    batcher.handle_receipt(Receipt {
+                        weight: (block.weight as u16).into(),
+                        ..Receipt::default()
+                    });
                 }
             }
         }
@@ -236,8 +240,10 @@ mod tests {
             push(&mut batcher, frame, every * MS, now);
             batcher.due.unwrap() - now
         };
-        let [echo, of_a_transaction] = [Origin(1), Origin::NONE].map(|origin| plain.route(Route::new(false, true, origin)));
-        let waits = [wait(echo, 0), wait(of_a_transaction, 0), wait(plain, 0), wait(plain, 600), wait(plain, 9000)];
+        let [echo, of_a_transaction] =
+            [Origin(1), Origin::NONE].map(|origin| plain.route(Route::new(false, true, origin)));
+        let waits =
+            [wait(echo, 0), wait(of_a_transaction, 0), wait(plain, 0), wait(plain, 600), wait(plain, 9000)];
         assert_eq!(waits, [0, 100, 100, 150, 250].map(|millis| millis * MS));
     }
 

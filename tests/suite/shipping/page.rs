@@ -39,7 +39,9 @@ fn follows_traffic_and_losses_and_says_when_the_hub_is_gone() {
 
     browser.evaluate("location.hash = '#agents'");
     browser.await_texts(NAMES, &["truck"]);
-    assert!(cell(&mut browser, "Bytes in").ends_with(" kB") && cell(&mut browser, "Round trip").ends_with('s'));
+    assert!(
+        cell(&mut browser, "Bytes in").ends_with(" kB") && cell(&mut browser, "Round trip").ends_with('s')
+    );
 
     let (mut stranger, channel) = Raw::connect(&hub, "tls").hello(CLIENT).opening("truck", 0);
     stranger.send(&frame_message(channel, 0x123, b"", 0).repeat(3));
