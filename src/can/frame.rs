@@ -178,11 +178,6 @@ impl Frame {
         self
     }
 
-    /// The frame as it is compared with an echo: without the FD flags, which a controller may set or omit.
-    pub(crate) fn comparable(self) -> Self {
-        self.with_bit_rate_switch(false).with_error_passive(false)
-    }
-
     /// The identifier; for an error frame, its class bits.
     pub fn id(&self) -> Id {
         self.id

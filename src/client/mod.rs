@@ -49,6 +49,7 @@ pub(crate) use kept_bus::{BusEvent, KeptBus};
 pub use options::{BusRef, OpenOptions, Options};
 pub(crate) use remote_bus::RemoteBus;
 pub(crate) use session::Session;
+pub(crate) use settings::Configuring;
 pub use steps::{Aborted, Absence, Completed, IsoTp, Response, Step, TransactionOptions};
 pub use transaction::Transaction;
 

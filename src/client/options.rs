@@ -87,7 +87,7 @@ impl OpenOptions {
         self
     }
 
-    /// Whether the frames that this channel sends come back to it once they have been on the bus.
+    /// Whether the frames that this channel sends come back to it once the interface has echoed them.
     #[must_use]
     pub fn echo(mut self, echo: bool) -> Self {
         self.suppress_echo = !echo;

@@ -13,7 +13,9 @@ use crate::adapter::Error;
 use crate::adapter::socket::ready;
 use crate::base::{Printable, clock};
 use crate::can::Frame;
-use crate::client::{BusRef, ChannelId, Event, Interface, OpenOptions, Session};
+use crate::client::{
+    BusRef, ChannelId, Configuring, Event, Interface, InterfaceSettings, OpenOptions, Session,
+};
 use crate::net::{StallWatch, Stream};
 
 /// For the client to name a bus. A person may be typing.
@@ -31,6 +33,7 @@ enum Stage {
     /// The name is of an interface alone, so the hub's listing is needed.
     Unlisted(String),
     Listing(String),
+    Configuring(Configuring),
     Opening(Box<Bus>),
     Open(Box<Bus>),
 }
@@ -42,6 +45,8 @@ pub(super) struct Client {
     connection: Connection,
     options: OpenOptions,
     stage: Stage,
+    /// What it wants done to the bus that it has named, instead of opening it.
+    change: Option<InterfaceSettings>,
     /// For naming a bus, and then for finding it.
     deadline: Instant,
     /// A frame for which a reliable channel had no room. No further command is carried out until it has gone.
@@ -70,6 +75,7 @@ impl Client {
             connection: Connection::new(peer.to_string()),
             options,
             stage: Stage::Greeted,
+            change: None,
             deadline: now + OPEN_LIMIT,
             held: None,
             isotp: IsoTpSide::default(),
@@ -118,12 +124,28 @@ impl Client {
     }
 
     fn open(&mut self, bus: BusRef, session: &mut Session) -> Result<(), Error> {
-        self.stage = Stage::Opening(Box::new(Bus::open(bus, self.options.clone(), session)?));
+        self.stage = match (&self.change, bus) {
+            (Some(change), BusRef::Name(name)) => {
+                Stage::Configuring(Configuring::start(session, name, Some(change))?)
+            }
+            (Some(_), BusRef::Id(id)) => Stage::Unlisted(id.to_string()),
+            (None, bus) => Stage::Opening(Box::new(Bus::open(bus, self.options.clone(), session)?)),
+        };
         Ok(())
     }
 
-    /// Answers the command that waits for a channel, once the hub has. Call it before taking the session's events.
+    /// Answers the command that waits for the hub, once that has. Call it before taking the session's events.
     pub(super) fn settle_channel(&mut self, session: &mut Session, now: Instant) {
+        if let Stage::Configuring(request) = &self.stage {
+            match request.poll(session, now) {
+                None => {}
+                Some(Err(error)) => self.refuse(&error.into()),
+                Some(Ok(_)) => {
+                    (self.stage, self.change, self.deadline) = (Stage::Greeted, None, now + OPEN_LIMIT);
+                    self.connection.grant(now);
+                }
+            }
+        }
         let (Stage::Opening(bus) | Stage::Open(bus)) = &mut self.stage else { return };
         match bus.poll_opened(session) {
             None => {}
@@ -143,7 +165,10 @@ impl Client {
 
     fn refuse(&mut self, error: &Error) {
         log::warn!("{}: {error}", self.peer);
-        self.connection.refuse();
+        match self.change {
+            Some(_) => self.connection.refuse_change(&explain(error)),
+            None => self.connection.refuse(),
+        }
     }
 
     /// Does what is due, and tells when to come back. There is no `session` while it is first being dialled.
@@ -175,6 +200,7 @@ impl Client {
         let timers = self.connection.next_wake().filter(|_| self.held.is_none());
         let deadline = match &self.stage {
             Stage::Opening(bus) | Stage::Open(bus) => bus.next_wake(),
+            Stage::Configuring(request) => Some(request.deadline),
             _ => Some(self.deadline),
         };
         clock::earliest([has_more.then_some(now), sending, timers, deadline, self.isotp.next_wake()])
@@ -183,7 +209,10 @@ impl Client {
     /// Opens the bus, or gives a new mode the kind of channel that it needs. Tells whether there was a request.
     fn handle_request(&mut self, session: Option<&mut Session>, now: Instant) -> Result<bool, Error> {
         let request = self.connection.poll_request();
-        if let Some(Request::Open(name)) = &request {
+        if let Some(Request::Configure(_, change)) = request {
+            self.change = Some(change);
+        }
+        if let Some(Request::Open(name) | Request::Configure(name, _)) = &request {
             (self.stage, self.deadline) = (Stage::Named(name.clone()), now + FIND_LIMIT);
         }
         match (&mut self.stage, &request, session) {
@@ -280,9 +309,22 @@ impl Client {
     }
 }
 
-/// The bus with this interface, if no other has the same.
+/// Why a change has failed, as `REASON: DETAIL`.
+fn explain(error: &Error) -> String {
+    use crate::client::Error::{AgentUnreachable, ApplyFailed, ConfigureDenied, NoSuchBus};
+    match error {
+        Error::Client(ApplyFailed { reason, .. }) => format!("apply failed: {reason}"),
+        Error::Client(AgentUnreachable(_)) => error.to_string(),
+        Error::Client(ConfigureDenied { .. }) => format!("not allowed: {error}"),
+        Error::Client(NoSuchBus(_)) | Error::Setup(_) => format!("unknown interface: {error}"),
+        _ => format!("apply failed: {error}"),
+    }
+}
+
+/// The bus with this number, or with this interface if no other has the same.
 fn find_bus(listing: &[Interface], name: &str) -> Result<BusRef, Error> {
-    let mut matches = listing.iter().map(|interface| &interface.name).filter(|bus| bus.interface() == name);
+    let is_meant = |bus: &&Interface| bus.name.interface() == name || bus.id.to_string() == name;
+    let mut matches = listing.iter().filter(is_meant).map(|interface| &interface.name);
     let name = Printable(name);
     match (matches.next(), matches.next()) {
         (Some(bus), None) => Ok(bus.clone().into()),

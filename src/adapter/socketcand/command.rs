@@ -3,6 +3,7 @@
 use std::str::SplitAsciiWhitespace;
 use std::time::Duration;
 
+use crate::can::interface::InterfaceSettings;
 use crate::can::isotp::{Config, Options};
 use crate::can::{ERROR_FLAG, EXTENDED_FLAG, Frame, Id, REMOTE_FLAG};
 
@@ -19,8 +20,8 @@ pub(super) enum Mode {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Command<'a> {
     Open(&'a str),
-    /// Bit timing or controller modes for the named bus.
-    Configure(&'a str),
+    /// Bit timing or controller modes for the named bus, unless the numbers are wrong.
+    Configure(&'a str, Option<InterfaceSettings>),
     Echo,
     Switch(Mode),
     Send(Frame),
@@ -78,8 +79,14 @@ impl<'a> Command<'a> {
             }
             "isotpconf" => words.isotp().map(Self::IsoTpConfigure),
             "sendpdu" => words.next().and_then(|digits| hex::decode(digits).ok()).map(Self::SendPdu),
-            name if matches!(words.next(), Some("B" | "C")) => return Ok(Self::Configure(name)),
-            _ => return Err(Error::Unknown),
+            name => {
+                let change = match words.next() {
+                    Some("B") => words.timing(),
+                    Some("C") => words.modes(),
+                    _ => return Err(Error::Unknown),
+                };
+                return Ok(Self::Configure(name, change.filter(|_| words.next().is_none())));
+            }
         };
         command.filter(|_| words.next().is_none()).ok_or(Error::Arguments)
     }
@@ -111,6 +118,31 @@ impl<'a> Arguments<'a> {
 
     fn decimal(&mut self) -> Option<u32> {
         self.next()?.parse().ok()
+    }
+
+    fn decimals<const N: usize>(&mut self) -> Option<[u32; N]> {
+        (0..N).map(|_| self.decimal()).collect::<Option<Vec<u32>>>()?.try_into().ok()
+    }
+
+    /// `BITRATE SAMPLE_POINT TQ PROP_SEG PHASE_SEG1 PHASE_SEG2 SJW BRP`, where 0 is "not given".
+    fn timing(&mut self) -> Option<InterfaceSettings> {
+        let [bitrate, sample_point, parts @ ..] = self.decimals::<8>()?;
+        Some(InterfaceSettings {
+            bitrate: Some(bitrate).filter(|&rate| rate > 0),
+            sample_point: Some(u16::try_from(sample_point).ok()?).filter(|&point| point > 0),
+            bit_timing: (parts != [0; 6]).then(|| parts.into()),
+            ..InterfaceSettings::default()
+        })
+    }
+
+    /// `LISTEN_ONLY LOOPBACK THREE_SAMPLES`, each 0 or 1.
+    fn modes(&mut self) -> Option<InterfaceSettings> {
+        use crate::can::interface::Mode::{ListenOnly, Loopback, TripleSampling};
+        let mut change = InterfaceSettings::default();
+        for (mode, value) in [ListenOnly, Loopback, TripleSampling].into_iter().zip(self.decimals::<3>()?) {
+            change.modes.set(mode, (value <= 1).then_some(value == 1)?);
+        }
+        Some(change)
     }
 
     fn interval(&mut self) -> Option<Duration> {

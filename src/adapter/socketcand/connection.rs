@@ -8,6 +8,7 @@ use super::bcm::{Bcm, Cycle};
 use super::command::{Command, Error, Mode};
 use super::output::Output;
 use crate::base::{Printable, Throttle, clock};
+use crate::can::interface::InterfaceSettings;
 use crate::can::{Frame, Kind, Timestamp, isotp};
 
 /// Room for the longest command, a `sendpdu`, twice over.
@@ -22,6 +23,8 @@ const RAW_MODE_PAUSE: Duration = Duration::from_millis(250);
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Request {
     Open(String),
+    /// It comes before `Open`, and is refused with `refuse_change`.
+    Configure(String, InterfaceSettings),
     /// ISO-TP does not survive a lost frame, and the other modes must not send a late one.
     Reliable(bool),
 }
@@ -30,6 +33,7 @@ enum State {
     Greeted,
     /// The mode that follows the driver's answer.
     Waiting(Mode),
+    Configuring,
     Bcm(Bcm),
     Raw,
     Control(Option<Cycle>),
@@ -182,9 +186,19 @@ impl Connection {
     }
 
     pub(super) fn grant(&mut self, now: Instant) {
-        if let State::Waiting(mode) = self.state {
-            self.enter(mode, now);
+        match self.state {
+            State::Waiting(mode) => self.enter(mode, now),
+            State::Configuring => {
+                self.output.reply("ok");
+                self.state = State::Greeted;
+            }
+            _ => {}
         }
+    }
+
+    /// The connection ends, so that no frame is sent at a bitrate that the client did not mean.
+    pub(super) fn refuse_change(&mut self, reason: &str) {
+        self.close(format_args!("error {}", reason.replace(['<', '>', '\n'], " ")));
     }
 
     pub(super) fn refuse(&mut self) {
@@ -219,7 +233,7 @@ impl Connection {
     /// Whether a command is under way, which most after it wait for.
     pub(super) fn is_busy(&self) -> bool {
         match &self.state {
-            State::Waiting(_) => true,
+            State::Waiting(_) | State::Configuring => true,
             State::IsoTp(Some(mode)) => !mode.is_ready || mode.unsent() > 0,
             _ => false,
         }
@@ -270,9 +284,13 @@ impl Connection {
         let current = self.mode();
         match (&mut self.state, Command::parse(text)) {
             (State::Greeted, Ok(Command::Open(name))) => self.ask(Request::Open(name.to_owned()), Mode::Bcm),
-            (State::Greeted, Ok(Command::Configure(name))) => {
+            (State::Greeted, Ok(Command::Configure(name, Some(change)))) => {
+                (self.request, self.state) =
+                    (Some(Request::Configure(name.to_owned(), change)), State::Configuring)
+            }
+            (State::Greeted, Ok(Command::Configure(name, None))) => {
                 self.close(format_args!("error configuring interface {name}"));
-                return Err("a bus is configured with `canhub admin interface`".to_owned());
+                return Err("B takes eight numbers, and C three that are 0 or 1".to_owned());
             }
             (State::Greeted, _) => {
                 self.refuse();
@@ -341,7 +359,7 @@ impl Connection {
             State::Raw => Some(Mode::Raw),
             State::Control(_) => Some(Mode::Control),
             State::IsoTp(_) => Some(Mode::IsoTp),
-            State::Greeted | State::Waiting(_) | State::Closed => None,
+            State::Greeted | State::Waiting(_) | State::Configuring | State::Closed => None,
         }
     }
 

@@ -79,7 +79,8 @@ impl Talk {
 fn anything_but_open_ends_a_new_connection() {
     for (command, reply) in [
         ("< echo >", "< error could not open bus >"),
-        ("< can0 C 1 0 0 >", "< error configuring interface can0 >"),
+        ("< can0 C 1 0 2 >", "< error configuring interface can0 >"),
+        ("< can0 B 500000 >", "< error configuring interface can0 >"),
         (&"x".repeat(16 << 10), "< error command too long >"),
     ] {
         let mut talk = Talk::greeted();
@@ -254,4 +255,19 @@ proptest! {
     ) {
         fuzz(text.as_bytes());
     }
+}
+
+#[test]
+fn timing_commands_wait_for_the_hub_and_a_refusal_ends_the_connection() {
+    let mut talk = Talk::greeted();
+    talk.say("< can0 B 500000 875 0 0 0 0 2 0 >< can0 C 1 0 1 >< open can0 >");
+    let asked = |words: &str| Some(Request::Configure("can0".to_owned(), words.parse().unwrap()));
+    assert_eq!(talk.connection.poll_request(), asked("bitrate 500k sample-point 0.875 sjw 2"));
+    talk.connection.grant(talk.now);
+    talk.say("");
+    assert_eq!(talk.connection.poll_request(), asked("listen-only on loopback off triple-sampling on"));
+    talk.connection.refuse_change("apply failed: <no>");
+    talk.say("");
+    assert_eq!(talk.heard(), "< ok >< error apply failed:  no  >");
+    assert!(talk.connection.is_closed() && talk.connection.poll_request().is_none());
 }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::fd::AsFd;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::sys::socket::{setsockopt, sockopt};
 
@@ -19,6 +19,8 @@ use crate::wire::extension::LossReason;
 const CONTROLLER_PROBLEM: u32 = 0x004;
 const BUS_OFF: u32 = 0x040;
 const RESTARTED: u32 = 0x100;
+/// The kernel announces a restart before the driver has finished it, so for this long a probe may still say bus-off.
+const RESTART_TIME: Duration = Duration::from_millis(250);
 
 /// Why an interface carries nothing.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -58,6 +60,7 @@ pub(super) struct SocketCan {
     /// As the last probe found it.
     link: Link,
     status: BusStatus,
+    restarted_at: Option<Instant>,
     /// What the user was last told is wrong, so that it is said once.
     trouble: Option<Trouble>,
     warnings: Throttle,
@@ -71,6 +74,7 @@ impl SocketCan {
             open: None,
             link: Link::default(),
             status: BusStatus::ABSENT,
+            restarted_at: None,
             trouble: None,
             warnings: Throttle::default(),
             receiver: Receiver::new(mmsg::MAX_MESSAGES, libc::CANFD_MTU),
@@ -124,16 +128,35 @@ impl SocketCan {
         }
         self.warn_of_limits(link);
         self.link = link.clone();
+        let is_bus_off =
+            link.is_bus_off() && self.restarted_at.is_none_or(|time| clock::now() > time + RESTART_TIME);
         self.status = BusStatus {
-            is_up: link.is_up() && !link.is_bus_off(),
+            is_up: link.is_up() && !is_bus_off,
             carries_fd: link.carries_fd,
             bitrate: link.info.settings.bitrate.unwrap_or(0),
         };
         match link.is_up() {
-            true if link.is_bus_off() => Err(self.bus_off()),
+            true if is_bus_off => Err(self.bus_off()),
             true => Ok(()),
             false => Err(Trouble::Down),
         }
+    }
+
+    /// Stops or resumes writing at once, as a batch's error frames say. Tells whether a probe should check that.
+    fn follow_controller(&mut self, error_classes: u32, now: Instant) -> bool {
+        let was_bus_off = matches!(self.trouble, Some(Trouble::BusOff { .. }));
+        if error_classes & BUS_OFF != 0 {
+            (self.status.is_up, self.restarted_at) = (false, None);
+            self.set_trouble(Some(self.bus_off()));
+            return true;
+        }
+        if error_classes & RESTARTED != 0 && was_bus_off {
+            (self.status.is_up, self.restarted_at) = (true, Some(now));
+            self.set_trouble(None);
+            return false;
+        }
+        // Some controllers recover by themselves, and tell only of their new state.
+        error_classes & CONTROLLER_PROBLEM != 0 && was_bus_off
     }
 
     fn bus_off(&self) -> Trouble {
@@ -173,7 +196,7 @@ impl Bus for SocketCan {
         self.status
     }
 
-    fn read(&mut self, _: Instant, handle: &mut dyn FnMut(BusEvent<'_>)) -> bool {
+    fn read(&mut self, now: Instant, handle: &mut dyn FnMut(BusEvent<'_>)) -> bool {
         let Some(open) = &mut self.open else { return false };
         let more = match self.receiver.receive(open.as_fd()) {
             Ok(more) => more,
@@ -202,12 +225,7 @@ impl Bus for SocketCan {
                 None => handle(BusEvent::Unreadable),
             }
         }
-        // Writing stops at once, and goes on when a probe finds the controller back.
-        if error_classes & BUS_OFF != 0 && self.link.is_controller() {
-            self.status.is_up = false;
-            self.set_trouble(Some(self.bus_off()));
-        }
-        if error_classes & (BUS_OFF | RESTARTED | CONTROLLER_PROBLEM) != 0 && !self.status.is_up {
+        if self.link.is_controller() && self.follow_controller(error_classes, now) {
             handle(BusEvent::StateChanged);
         }
         more

@@ -22,6 +22,8 @@ const RECENTLY: Duration = Duration::from_millis(100);
 const REORDER_LIMIT: Duration = Duration::from_millis(200);
 /// A shorter pause between frames says nothing about which of them an echo belongs to.
 const LEAST_PAUSE: Duration = Duration::from_millis(2);
+/// A doubt is settled when so many further echoes have left it standing.
+const ECHOES_TO_SETTLE: u8 = 8;
 /// Beyond this the oldest frame is given up.
 const MAX_REMEMBERED: usize = 64;
 
@@ -30,7 +32,7 @@ enum State {
     /// As far as is known, the kernel holds it.
     Expected,
     /// An equal, newer frame was given the echo, because this one had not been sent during `pause`.
-    Doubted { pause: Duration },
+    Doubted { pause: Duration, echoes_since: u8 },
     /// A different, newer frame has been confirmed, or the controller has been reset.
     Overtaken,
 }
@@ -66,6 +68,8 @@ pub(super) struct Unconfirmed {
     last_progress: Option<Instant>,
     /// The longest that the bus has lately been silent before an echo.
     latency: Duration,
+    /// Frames that were written into a full window since the last progress.
+    probes: usize,
 }
 
 impl Unconfirmed {
@@ -77,13 +81,15 @@ impl Unconfirmed {
     pub(super) fn full_until(&self) -> Option<Instant> {
         let mut expected = self.frames.iter().filter(|sent| sent.state == State::Expected);
         let oldest = expected.next()?;
-        let probes_made = (1 + expected.count()).checked_sub(MAX_IN_KERNEL)?;
+        let excess = (1 + expected.count()).checked_sub(MAX_IN_KERNEL)?;
         let has_just_worked = self.last_progress.is_some_and(|time| oldest.written_at <= time + RECENTLY);
-        let wait = FIRST_PROBES.get(probes_made).filter(|_| has_just_worked).unwrap_or(&ECHO_LIMIT);
+        let early = FIRST_PROBES.get(self.probes).filter(|_| has_just_worked && excess < MAX_IN_KERNEL);
+        let wait = early.unwrap_or(&ECHO_LIMIT);
         Some(self.last_activity()? + *wait)
     }
 
     pub(super) fn push(&mut self, injection: Injection, now: Instant, mut lost: impl FnMut(Injection)) {
+        self.probes += usize::from(self.full_until().is_some());
         if self.frames.len() == MAX_REMEMBERED
             && let Some(mut oldest) = self.frames.pop_front()
         {
@@ -113,8 +119,15 @@ impl Unconfirmed {
                 _ if sent.is_given_up || !echo.is_echo_of(&sent.injection.frame) => {
                     (State::Overtaken, now + REORDER_LIMIT)
                 }
-                State::Expected => (State::Doubted { pause: confirmed.pause }, sent.deadline),
-                State::Doubted { .. } => continue,
+                State::Expected => {
+                    (State::Doubted { pause: confirmed.pause, echoes_since: 0 }, sent.deadline)
+                }
+                State::Doubted { echoes_since: ECHOES_TO_SETTLE, .. } => {
+                    (State::Overtaken, now + REORDER_LIMIT)
+                }
+                State::Doubted { pause, echoes_since } => {
+                    (State::Doubted { pause, echoes_since: echoes_since + 1 }, sent.deadline)
+                }
             };
         }
         Some(confirmed.injection)
@@ -123,10 +136,11 @@ impl Unconfirmed {
     /// A bus that turns out to be slow withdraws the doubts that rested on its being fast.
     fn measure_latency(&mut self, now: Instant) {
         let silence = self.last_activity().map_or(Duration::ZERO, |time| now.saturating_duration_since(time));
-        (self.latency, self.last_progress) = (silence.max(self.latency * 3 / 4), Some(now));
+        self.latency = silence.max(self.latency / 2);
+        self.note_progress(now);
         let ample_time = self.ample_time();
         for sent in &mut self.frames {
-            if matches!(sent.state, State::Doubted { pause } if pause <= ample_time) {
+            if matches!(sent.state, State::Doubted { pause, .. } if pause <= ample_time) {
                 sent.state = State::Expected;
             }
         }
@@ -171,8 +185,8 @@ impl Unconfirmed {
         }
     }
 
-    pub(super) fn note_bus_up(&mut self, now: Instant) {
-        self.last_progress = Some(now);
+    pub(super) fn note_progress(&mut self, now: Instant) {
+        (self.last_progress, self.probes) = (Some(now), 0);
     }
 
     /// The next connection's hub gives the same tokens to other writers.

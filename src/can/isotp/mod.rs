@@ -193,7 +193,8 @@ impl Channel {
 
     /// Takes note that the bus has carried a frame of ours.
     pub(crate) fn handle_echo(&mut self, frame: &Frame, now: Instant) {
-        if let Some(sending) = self.sending.as_mut().filter(|sending| sending.step == Step::AwaitEcho(*frame))
+        if let Some(sending) = &mut self.sending
+            && matches!(&sending.step, Step::AwaitEcho(sent) if frame.is_echo_of(sent))
         {
             (sending.step, sending.deadline) = (Step::Due, now + sending.separation);
         }

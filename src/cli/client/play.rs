@@ -28,7 +28,8 @@ const REDRAW_PERIOD: Duration = Duration::from_millis(100);
     example = "{command_name} --speed 0.5 --interface can1 bench/can0 drive.asc",
     example = "{command_name} --loop --max-gap 1 bench/can0 drive.log 7DF~7FF",
     note = "It reads what `canhub convert` reads, and checks a whole file before it sends anything. The channel is \
-            reliable, and the exit code is 0 only if every frame has been on the bus. Error frames are left out."
+            reliable, and the exit code is 0 only if the interface's driver has confirmed every frame; \
+            `canhub client show` tells what that proves. Error frames are left out."
 )]
 pub(super) struct Play {
     /// a factor on the recorded pace, or max for as fast as the bus takes them (default: 1)

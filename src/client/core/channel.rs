@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::Core;
 use crate::can::thin::Thinner;
-use crate::can::{Filter, Frame, Kind};
+use crate::can::{Filter, Frame, Kind, take_echoed};
 use crate::client::{BusRef, ChannelId, Direction, Error, Event, Loss, LossReason, OpenOptions};
 use crate::wire::Channel;
 use crate::wire::control::Open;
@@ -105,12 +105,7 @@ impl Slot {
 
 /// Removes the first frame that `echo` could be the echo of, and tells whether there was one.
 pub(super) fn strike(frames: &mut VecDeque<Frame>, echo: &Frame) -> bool {
-    let echo = echo.comparable();
-    frames
-        .iter()
-        .position(|frame| frame.comparable() == echo)
-        .and_then(|place| frames.remove(place))
-        .is_some()
+    take_echoed(frames, echo, |frame| frame).is_some()
 }
 
 impl Core {

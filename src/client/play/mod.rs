@@ -88,7 +88,7 @@ impl PlayOptions {
 pub struct Progress {
     /// Frames handed to the hub.
     pub sent: u64,
-    /// Those of them that have been on the bus.
+    /// Those of them that the interface has echoed.
     pub confirmed: u64,
     /// Error frames that were left out.
     pub error_frames: u64,
@@ -216,7 +216,8 @@ impl Player {
         }
     }
 
-    /// Waits until every frame that was sent has been on the bus.
+    /// Waits until the interface has echoed every frame that was sent, which with most drivers means that it has
+    /// been on the bus; see [`Confirmation`](crate::client::Confirmation).
     ///
     /// # Errors
     /// See [`PlayError`].

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::signals::Signals;
 use crate::can::dbc::Decoder;
 use crate::can::log::Line;
-use crate::can::{Frame, Timestamp};
+use crate::can::{Frame, Timestamp, take_echoed};
 use crate::client::BusName;
 use crate::gateway::Counters;
 use crate::gateway::bus::{Call, CallError, CallId, Payload, Port, Topic};
@@ -151,13 +151,8 @@ impl Topics {
             .map_or(Ok(frame), |reason| Err(CallError::failed(format_args!("offline: {reason}"))))
     }
 
-    /// A controller may change the FD flags, so they are not compared.
     fn confirm(&mut self, echo: &Frame, time: Timestamp) {
-        let is_echoed =
-            |sent: &Sent| sent.frame.word() == echo.word() && sent.frame.payload() == echo.payload();
-        if let Some(sent) =
-            self.awaiting_echo.iter().position(is_echoed).and_then(|at| self.awaiting_echo.remove(at))
-        {
+        if let Some(sent) = take_echoed(&mut self.awaiting_echo, echo, |sent| &sent.frame) {
             self.sent += 1;
             self.port.reply(sent.call, Ok(Payload::json(json!({"time": time.as_secs_f64()}))));
         }

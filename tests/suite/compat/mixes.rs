@@ -17,7 +17,7 @@ const OUTAGE: Duration = Duration::from_millis(1500);
 
 /// A hub, and an agent and clients that each reach it through a relay.
 struct Mix {
-    _agent: Process,
+    agent: Process,
     agent_link: Relay,
     client_link: Relay,
     client: Version,
@@ -35,7 +35,7 @@ impl Mix {
             &["can0=virtual", "can1=sim"],
         )));
         agent.await_log("registered with");
-        Self { _agent: agent, agent_link, client_link, client, hub }
+        Self { agent, agent_link, client_link, client, hub }
     }
 
     fn client(&self, arguments: &[&str]) -> Command {
@@ -241,6 +241,29 @@ fn either_admin_manages_either_hub_and_no_field_is_gone() {
                     .iter()
                     .all(|text| text.contains("old") && text.contains("new"))
             );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the last release; run scripts/compat.sh"]
+fn interface_changes_reach_every_agent_and_what_is_too_old_is_named() {
+    for (hub, agent) in [(Old, New), (New, Old), (New, New)] {
+        let mix = Mix::start("quic", [hub, agent, New]);
+        let admin = |version: Version, arguments: &[&str]| run(version.of(mix.hub.admin_command(arguments)));
+        for (done, version) in (1..).zip(Version::BOTH) {
+            admin(version, &["interface", "down", BUS]).failure(&["apply failed"]);
+            mix.agent.await_nth_log("only a SocketCAN interface can be configured", done);
+        }
+        let cause = match (hub, agent) {
+            (Old, _) => "the hub is too old",
+            (_, Old) => "the agent can only set a bitrate",
+            _ => "only a SocketCAN interface",
+        };
+        admin(New, &["interface", "set", BUS, "one-shot", "on"]).failure(&[cause]);
+        run(mix.hub.client("unix", &["configure", BUS, "one-shot", "on"])).failure(&[cause]);
+        if hub == Old {
+            admin(New, &["acl", "add", "*", BUS, "rwa"]).failure(&[cause]);
         }
     }
 }

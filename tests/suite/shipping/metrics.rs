@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::TcpStream;
 
-use super::site::{HOSTILE_NAMES, Site, hub_with_site, raw_agent, thousand_agents};
+use super::site::{HOSTILE_NAMES, Site, hub_with_site, raw_agent, sick_agent, thousand_agents};
 use crate::gateway::hpfeeds_peer;
 use crate::gateway::rig::{Gateway, Mosquitto, folder_with};
 use crate::harness::raw::{CLIENT, FRAME, Raw, frame_message};
@@ -64,6 +64,25 @@ fn show_an_agents_link_and_the_traffic_that_nobody_reads() {
             let value = text.lines().find_map(|line| line.strip_prefix(series)?.trim().parse::<f64>().ok());
             value.filter(|&value| value > floor)
         });
+    }
+}
+
+#[test]
+fn tell_a_controllers_health() {
+    let (hub, site) = hub_with_site();
+    let _agent = sick_agent(&hub);
+    let text =
+        site.await_metric(r#"canhub_interface_state{agent="sick",interface="can0",state="error-passive"} 1"#);
+    for (name, value) in [
+        ("bitrate", 500_000),
+        ("data_bitrate", 2_000_000),
+        ("tx_errors", 130),
+        ("rx_errors", 5),
+        ("bus_errors_total", 0),
+        ("bus_offs_total", 4),
+        ("restarts_total", 3),
+    ] {
+        assert_has(&text, &[&format!(r#"canhub_interface_{name}{{agent="sick",interface="can0"}} {value}"#)]);
     }
 }
 

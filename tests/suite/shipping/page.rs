@@ -1,6 +1,6 @@
 //! The status page in a real browser.
 
-use super::site::{HOSTILE_NAMES, Site, hub_with_site, raw_agent, thousand_agents};
+use super::site::{HOSTILE_NAMES, Site, hub_with_site, raw_agent, sick_agent, thousand_agents};
 use crate::harness::browser::Browser;
 use crate::harness::raw::{CLIENT, Raw, frame_message};
 use crate::harness::{Signal, eventually};
@@ -113,4 +113,15 @@ fn pages_sorts_and_searches_a_thousand_agents() {
 
     let data = site.get("/status.json").to_lowercase();
     assert!(!data.contains("secret") && !data.contains(&hex::encode("secret")));
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn shows_a_controllers_health() {
+    let (hub, site) = hub_with_site();
+    let _agent = sick_agent(&hub);
+    let mut browser = open(&site, DESKTOP);
+    browser.await_texts("#list td:nth-last-child(-n+4)", &["500 / 2000", "error-passive", "130 / 5", "3"]);
+    assert_eq!(browser.texts("#list td.bad"), ["error-passive"]);
+    assert_eq!(browser.evaluate("document.documentElement.scrollWidth <= innerWidth"), true);
 }

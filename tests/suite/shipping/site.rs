@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
-use crate::harness::raw::{AGENT, Raw};
+use crate::harness::raw::{AGENT, Raw, message};
 use crate::harness::{Hub, PATIENCE, Process, eventually};
 
 /// Each would break out of markup, JSON or a metric's label that took it unescaped.
@@ -67,6 +67,21 @@ pub fn hub_with_site() -> (Hub, Site) {
 /// An agent with the bus `can0`, and that bus's channel.
 pub fn raw_agent(hub: &Hub, name: &str) -> (Raw, u8) {
     Raw::connect(hub, "unix").hello(AGENT).serving(name)
+}
+
+/// `sick/can0`, at 500k/2M and error-passive, with error counters of 130 and 5, after 4 bus-offs and 3 restarts.
+pub fn sick_agent(hub: &Hub) -> Raw {
+    let mut agent = Raw::connect(hub, "unix");
+    agent.send(&message(0x01, 12, &[(5, &[AGENT]), (11, &[1 << 3])]));
+    let (mut agent, channel) = agent.serving("sick");
+    let settings = [0x105_u32, 500_000, 2_000_000].map(u32::to_le_bytes).concat();
+    let counters: [(usize, &[u8]); 5] = [(8, &[3]), (12, &[130]), (14, &[5]), (20, &[4]), (24, &[3])];
+    agent.send(&message(
+        0x78,
+        132,
+        &[&counters[..], &[(4, &[channel]), (44, &settings), (77, &[2])]].concat(),
+    ));
+    agent
 }
 
 /// `truck1` to `truck1000`.

@@ -7,7 +7,7 @@ mod message;
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use mio::unix::SourceFd;
@@ -24,9 +24,6 @@ use crate::wire::control::{Ifconfig, LinkOperation};
 
 /// No event announces a change of the error counters.
 const PROBE_PERIOD: Duration = Duration::from_millis(500);
-/// A driver may announce a restart before it has finished, so for a while a bus-off is watched closely.
-const RESTART_PROBE_PERIOD: Duration = Duration::from_millis(4);
-const RESTART_LIMIT: Duration = Duration::from_millis(250);
 /// More than the core lets wait.
 const QUEUE_SLOTS: usize = 512;
 
@@ -100,12 +97,10 @@ struct Watcher {
 
 impl Watcher {
     fn run(mut self, mut poll: Poll) -> io::Result<()> {
-        let (mut events, mut last_event, mut wait) = (Events::with_capacity(2), Instant::now(), PROBE_PERIOD);
+        let mut events = Events::with_capacity(2);
         loop {
+            let wait = if self.inbox.is_empty() { PROBE_PERIOD } else { Duration::ZERO };
             clock::poll(&mut poll, &mut events, Some(wait))?;
-            if !events.is_empty() {
-                last_event = Instant::now();
-            }
             self.discard_link_events();
             let done = match self.inbox.try_recv() {
                 Ok((bus, operation)) => Some(Report::Configured(bus, self.perform(bus, operation))),
@@ -113,14 +108,9 @@ impl Watcher {
                 Err(TryRecvError::Disconnected) => return Ok(()),
             };
             // The new state comes before the answer, so that whoever asked finds it in force.
-            let is_any_bus_off = self.probe();
+            self.probe();
             done.into_iter().for_each(|report| self.report(report));
             self.agent.wake()?;
-            wait = match is_any_bus_off {
-                _ if !self.inbox.is_empty() => Duration::ZERO,
-                true if last_event.elapsed() < RESTART_LIMIT => RESTART_PROBE_PERIOD,
-                _ => PROBE_PERIOD,
-            };
         }
     }
 
@@ -137,15 +127,10 @@ impl Watcher {
         let _ = self.outbox.send(report);
     }
 
-    /// Reports every interface, and tells whether one is bus-off.
-    fn probe(&mut self) -> bool {
-        let mut is_any_bus_off = false;
+    fn probe(&mut self) {
         for (bus, name) in &self.interfaces {
             match Link::read(name) {
-                Ok(link) => {
-                    is_any_bus_off |= link.as_ref().is_some_and(Link::is_bus_off);
-                    self.report(Report::Probed(*bus, link.map(Box::new)));
-                }
+                Ok(link) => self.report(Report::Probed(*bus, link.map(Box::new))),
                 // That says nothing about the interface.
                 Err(error) => {
                     let remedy = "the agent needs a free descriptor and AF_NETLINK sockets";
@@ -154,7 +139,6 @@ impl Watcher {
                 }
             }
         }
-        is_any_bus_off
     }
 
     fn perform(&self, bus: BusIndex, operation: Operation) -> Configured {

@@ -168,7 +168,7 @@ impl Transmitter {
     }
 
     pub(super) fn handle_bus_up(&mut self, now: Instant) {
-        self.unconfirmed.note_bus_up(now);
+        self.unconfirmed.note_progress(now);
     }
 
     pub(super) fn handle_bus_down(&mut self, now: Instant) {

@@ -164,6 +164,21 @@ fn a_heartbeat_loses_only_what_the_controller_loses() {
 }
 
 #[test]
+fn a_heartbeat_outlasts_losses_on_a_machine_that_stalls() {
+    for seed in 0..20 {
+        let (mut rig, mut random) = (Rig::new(MS, |number| number % 20 == 3), fastrand::Rng::with_seed(seed));
+        for _ in 0..1000 {
+            rig.frame_time =
+                if random.u8(..20) == 0 && rig.in_kernel.is_empty() { random.u32(..150) * MS } else { MS };
+            rig.send("123#01", 1);
+            rig.run(20);
+        }
+        rig.run(5000);
+        assert_eq!((rig.taken, rig.echoed.len(), rig.lost.len()), (1000, 950, 50), "{seed}");
+    }
+}
+
+#[test]
 fn a_slow_bus_that_loses_nothing_is_never_said_to() {
     for (frame_time, period) in [(13, 10), (13, 12), (30, 20), (100, 20), (700, 300)] {
         let mut rig = Rig::new(frame_time * MS, |_| false);

@@ -28,13 +28,7 @@ impl Receipts {
     pub(super) fn add(&mut self, writer: ClientWriter, frame: Frame, awaited: Vec<BridgeId>, now: Instant) {
         self.expire(now);
         self.0.drain(..self.0.len().saturating_sub(MAX_RECEIPTS - 1));
-        self.0.push_back(Receipt {
-            writer,
-            frame: frame.comparable(),
-            awaited,
-            has_failed: false,
-            written_at: now,
-        });
+        self.0.push_back(Receipt { writer, frame, awaited, has_failed: false, written_at: now });
     }
 
     fn expire(&mut self, now: Instant) {
@@ -46,9 +40,10 @@ impl Receipts {
     /// The writer, if this was the last echo that its frame needed.
     pub(super) fn confirm(&mut self, outlet: BridgeId, echo: &Frame, now: Instant) -> Option<ClientWriter> {
         self.expire(now);
-        let echo = echo.comparable();
-        let receipt =
-            self.0.iter_mut().find(|receipt| receipt.frame == echo && receipt.awaited.contains(&outlet))?;
+        let receipt = self
+            .0
+            .iter_mut()
+            .find(|receipt| echo.is_echo_of(&receipt.frame) && receipt.awaited.contains(&outlet))?;
         receipt.awaited.retain(|other| *other != outlet);
         (receipt.awaited.is_empty() && !receipt.has_failed).then_some(receipt.writer)
     }

@@ -130,12 +130,8 @@ impl Origins {
         match self.lease_of(origin) {
             Some(lease) => lease.in_flight += 1,
             None => {
-                let guest = GuestFrame {
-                    writer: *writer,
-                    frame: frame.to_frame().comparable(),
-                    reliable,
-                    is_blamed: false,
-                };
+                let guest =
+                    GuestFrame { writer: *writer, frame: frame.to_frame(), reliable, is_blamed: false };
                 self.queued[usize::from(reliable)].push_back(guest);
             }
         }
@@ -154,9 +150,11 @@ impl Origins {
     pub(super) fn claim_echo(&mut self, echo: FrameView<'_>) -> Option<Writer> {
         if echo.route().origin() == GUEST {
             // Two guests' equal frames may swap owners here, which nobody can tell.
-            let frame = echo.to_frame().comparable();
+            let frame = echo.to_frame();
             let find = |is_blamed| {
-                self.sent.iter().position(|(_, guest)| guest.is_blamed == is_blamed && guest.frame == frame)
+                self.sent
+                    .iter()
+                    .position(|(_, guest)| guest.is_blamed == is_blamed && frame.is_echo_of(&guest.frame))
             };
             let place = find(false).or_else(|| find(true))?;
             return self.sent.remove(place).map(|(_, guest)| guest.writer);
