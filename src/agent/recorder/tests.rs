@@ -295,6 +295,14 @@ fn live_frames_can_be_fetched_while_the_disk_has_never_answered() {
 }
 
 #[test]
+fn a_time_that_is_ahead_of_the_present_clock_waits_for_the_first_look_at_the_disk() {
+    let mut bench = Bench::new(1 << 20);
+    bench.run(10);
+    bench.power_cut(TODAY - 3_600_000_000);
+    assert_eq!(bench.fetch(time_of(5), time_of(9)), [Got::Frames(5, 9)]);
+}
+
+#[test]
 fn the_ring_keeps_to_its_size_and_says_what_was_overwritten() {
     let mut bench = Bench::new(2 << 10);
     for _ in 0..120 {
