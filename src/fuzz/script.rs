@@ -16,6 +16,8 @@ use crate::wire::demand::{AgentPath, BusTraffic, Demand, DemandAck};
 use crate::wire::extension::{
     BridgeAdd, BridgeDelete, BridgeRule, ChannelState, Clock, LossReport, ReliableUplink, Welcome, Window,
 };
+use crate::wire::fetch::{Fetch, FetchCredit, FetchData, FetchEnd, FetchNumber, FetchReceipt, WithTail};
+use crate::wire::history::RecorderStatus;
 use crate::wire::settings::*;
 use crate::wire::{
     self, Channel, FrameBuffer, FrameView, HEADER_BYTES, Message, Origin, ReadBuffer, Route, Text, frame_flag,
@@ -169,9 +171,16 @@ pub(super) fn models_for_hub() -> Vec<Vec<u8>> {
     let grant = GrantEntry { agent, interface, fingerprint: Text::new("*"), ..GrantEntry::default() };
     let pin = PinEntry { agent, fingerprint: Text::new(&key(0).to_string()), padding: [0; 3] };
     let rule = BridgeRule::between(&"a/0".parse().unwrap(), &"a/1".parse().unwrap());
+    let fetch = FetchNumber::new(1);
     let open = Open { interface: 1.into(), ..Open::default() };
     let own = vec![
         encoded(register),
+        encoded(Fetch { fetch, agent, interface, ..Fetch::default() }),
+        written(|out| FetchData { fetch }.encode_with(&[0; 600], out)),
+        encoded(FetchCredit { fetch, bytes: 600.into() }),
+        encoded(FetchEnd { fetch, ..FetchEnd::default() }),
+        encoded(FetchReceipt { messages: 1.into() }),
+        encoded(RecorderStatus::default()),
         encoded(open),
         encoded(Open { flags: Open::RELIABLE, ..open }),
         encoded(Close::default()),

@@ -256,7 +256,9 @@ impl Engine {
             }
             Extent::Nothing => return false,
         };
-        let is_recent = |from: Position| from.place.run == open.period.run && (0..=open.period.end).contains(&from.place.uptime);
+        let is_recent = |from: Position| {
+            from.place.run == open.period.run && (0..=open.period.end).contains(&from.place.uptime)
+        };
         if !is_known && range.is_some_and(|(from, _)| !is_recent(from)) {
             return false;
         }
