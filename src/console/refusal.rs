@@ -65,10 +65,11 @@ impl From<admin::Error> for Refusal {
         use admin::Error::*;
         let status = match error {
             _ if error.is_fatal() => Status::Unavailable,
-            Name(_) | BridgeToItself | TooManyFilters => Status::BadRequest,
-            NoSuchPeer(_) | NoSuchAgent(_) | NotPinned(_) | NoSuchGrant(..) | NoSuchBridge(..) => {
-                Status::NotFound
+            Name(_) | GroupName | IsGroup(_) | TooManyMemberFilters | BridgeToItself | TooManyFilters => {
+                Status::BadRequest
             }
+            NoSuchPeer(_) | NoSuchAgent(_) | NotPinned(_) | NoSuchGrant(..) | NoSuchBridge(..)
+            | NoSuchGroup(_) | NoSuchMember(..) => Status::NotFound,
             _ => Status::BadGateway,
         };
         Self::new(status, error)

@@ -2,6 +2,8 @@
 
 mod adapters;
 mod compat;
+#[cfg(feature = "full")]
+mod console;
 mod files;
 #[cfg(feature = "full")]
 mod gateway;

@@ -1,10 +1,12 @@
 //! The hub's tables and their changes, as `canhub admin` has them.
 
+use std::collections::HashSet;
+
 use serde_json::{Value, json};
 
 use super::{Body, Call, Reply, list};
 use crate::can::Filter;
-use crate::client::admin::{Admin, BusPattern, Grantee, Level, PeerId, Role, Transport};
+use crate::client::admin::{Admin, BusPattern, Direction, Grantee, Level, Member, PeerId, Role, Transport};
 use crate::client::{BusName, Fingerprint};
 use crate::console::refusal::Refusal;
 use crate::http::Status;
@@ -124,6 +126,66 @@ pub(super) fn delete_bridge(call: &Call<'_>, body: &Body) -> Reply {
     let (from, to): (BusName, BusName) = (body.required("from")?, body.required("to")?);
     connect(call)?.delete_bridge(&from, &to)?;
     done(format!("removed the bridge from {from} to {to}"))
+}
+
+pub(super) fn pending(call: &Call<'_>) -> Reply {
+    let mut hub = connect(call)?;
+    // The reason is as it was then, and the name may have been pinned since.
+    let pinned: HashSet<String> = hub.pins()?.into_iter().map(|pin| pin.agent).collect();
+    table(call, "pending", hub.pending()?, |key| {
+        json!({
+            "role": key.role.name(),
+            "is_name_taken": key.role == Role::Agent && pinned.contains(&key.name),
+            "name": key.name,
+            "origin": key.origin,
+            "reason": key.reason.to_string(),
+            "attempts": key.attempts,
+            "fingerprint": key.fingerprint.to_string(),
+        })
+    })
+}
+
+/// A row for each member, and one for a group that has none.
+pub(super) fn groups(call: &Call<'_>) -> Reply {
+    let mut rows = Vec::new();
+    for group in connect(call)?.groups()? {
+        let row = |member: Option<&Member>| {
+            json!({
+                "group": group.name,
+                "group_filters": texts(&group.filters),
+                "bus": member.map(|member| member.bus.to_string()),
+                "direction": member.map(|member| member.direction.to_string()),
+                "filters": texts(member.map_or(&[], |member| &member.filters)),
+                "state": if member.is_some_and(|member| member.is_online) { "active" } else { "waiting" },
+            })
+        };
+        rows.extend(group.members.iter().map(Some).chain(group.members.is_empty().then_some(None)).map(row));
+    }
+    list::page(call, "groups", &rows)
+}
+
+/// Makes the group if there is none.
+pub(super) fn join_group(call: &Call<'_>, body: &Body) -> Reply {
+    let (group, bus): (String, BusName) = (body.required("group")?, body.required("bus")?);
+    let (direction, filters) =
+        (body.optional("direction")?.unwrap_or(Direction::Both), body.words("filters")?);
+    let mut hub = connect(call)?;
+    if hub.groups()?.iter().all(|other| other.name != group) {
+        hub.set_group(&group, &[])?;
+    }
+    hub.join_group(&group, &bus, direction, &filters)?;
+    done(format!("{bus} has joined {group}"))
+}
+
+/// Without a bus, deletes the group.
+pub(super) fn leave_group(call: &Call<'_>, body: &Body) -> Reply {
+    let group: String = body.required("group")?;
+    let Some(bus) = body.optional::<BusName>("bus")? else {
+        connect(call)?.delete_group(&group)?;
+        return done(format!("deleted the group {group}"));
+    };
+    connect(call)?.leave_group(&group, &bus)?;
+    done(format!("{bus} has left {group}"))
 }
 
 pub(super) fn audit(call: &Call<'_>) -> Reply {

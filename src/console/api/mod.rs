@@ -58,6 +58,7 @@ const ROUTES: &[(&str, &str, Role, Handler)] = {
         ("POST", "settings", Admin, Change(settings::apply)),
         ("GET", "admin/peers", Admin, Read(admin::peers)),
         ("DELETE", "admin/peers", Admin, Change(admin::kick)),
+        ("GET", "admin/pending", Admin, Read(admin::pending)),
         ("GET", "admin/pins", Admin, Read(admin::pins)),
         ("POST", "admin/pins", Admin, Change(admin::pin)),
         ("DELETE", "admin/pins", Admin, Change(admin::unpin)),
@@ -67,6 +68,9 @@ const ROUTES: &[(&str, &str, Role, Handler)] = {
         ("GET", "admin/bridges", Admin, Read(admin::bridges)),
         ("POST", "admin/bridges", Admin, Change(admin::add_bridge)),
         ("DELETE", "admin/bridges", Admin, Change(admin::delete_bridge)),
+        ("GET", "admin/groups", Admin, Read(admin::groups)),
+        ("POST", "admin/groups", Admin, Change(admin::join_group)),
+        ("DELETE", "admin/groups", Admin, Change(admin::leave_group)),
         ("GET", "admin/audit", Admin, Read(admin::audit)),
     ]
 };

@@ -178,6 +178,8 @@ impl Browser {
         assert_eq!(complaints.into_iter().flat_map(of_kind).next(), None);
         let urls: Vec<&str> = of_kind("Network.requestWillBeSent")
             .map(|event| event["params"]["request"]["url"].as_str().unwrap())
+            // Chromium's own icon in a field for a date.
+            .filter(|url| !url.starts_with("data:"))
             .collect();
         let home = format!("http://{address}/");
         assert!(!urls.is_empty() && urls.iter().all(|url| url.starts_with(&home)), "{urls:?}");

@@ -86,7 +86,7 @@ fn check_completions(root: &Path) {
         for (line, offer) in [
             ("canhub ag", "agent"),
             ("canhub --vers", "--version"),
-            ("canhub hub --require", "--require-known-agents"),
+            ("canhub hub --require-known-a", "--require-known-agents"),
             ("canhub client --name send --reliable dump --cou", "--count"),
             ("can-hub-cli --json acl del", "delete"),
         ] {
