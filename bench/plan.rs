@@ -211,13 +211,17 @@ pub static WORKLOADS: [Workload; 26] = [
     Workload {
         name: "download-far",
         description: "the same over an 80 ms round trip",
-        kind: Kind::AtBus(Job::Download(Some(Conditions { loss: 0.0, ..Conditions::CELLULAR }))),
+        kind: Kind::AtBus(Job::Download(Some(Conditions {
+            loss: 0.0,
+            rate: 100_000_000,
+            ..Conditions::CELLULAR
+        }))),
         goals: &[Goal::Workload("download", Metric::Time, 1.2)],
         ..PLAIN
     },
     Workload {
         name: "download-lossy",
-        description: "the same with 2% loss each way",
+        description: "the same at 2 Mbit/s, with 2% loss each way",
         kind: Kind::AtBus(Job::Download(Some(Conditions::CELLULAR))),
         ..PLAIN
     },

@@ -116,3 +116,17 @@ pub(crate) fn stamp(timeval: Option<[libc::c_ulong; 2]>) -> Timestamp {
         None => Timestamp::now(),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_packets_that_a_full_socket_drops_are_counted() {
+        let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        setsockopt(&socket, sockopt::RcvBuf, &0).unwrap();
+        assert_eq!(dropped_so_far(&socket), Some(0));
+        (0..100).for_each(|_| _ = socket.send_to(&[0; 1000], socket.local_addr().unwrap()).unwrap());
+        assert!(dropped_so_far(&socket) > Some(50));
+    }
+}

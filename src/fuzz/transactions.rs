@@ -49,7 +49,7 @@ pub(super) fn requests() -> Vec<Vec<u8>> {
             steps[first..].iter().for_each(|&(template, content)| {
                 writer.push(Record { template, content, expected: None }, out)
             });
-            if first % 2 == 0 { writer.flush(out) } else { writer.finish(out) }
+            if first.is_multiple_of(2) { writer.flush(out) } else { writer.finish(out) }
         })
     };
     let mut models = vec![

@@ -1,5 +1,8 @@
 //! `client isotp`, and the library's ISO-TP socket.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+
 use canhub::client::{AbortReason, Error};
 
 use super::*;
@@ -26,6 +29,34 @@ fn whole_answers_are_printed_and_no_frame_crosses_to_the_client() {
     await_running(&hub, 0);
     let status = hub.admin_json(&["status"]);
     assert_eq!((&status["transactions"]["steps"], &status["frames"]["forwarded"]), (&20.into(), &0.into()));
+}
+
+#[test]
+fn socketcand_sends_through_a_metered_agent_while_a_reader_listens_in() {
+    let hub = Hub::start();
+    let _agent = hub.agent("quic", "rig", &["--metered", "can0=sim"]);
+    let server = Process::start(hub.client("unix", &["socketcand", "--listen", "0"]));
+    let address = server.await_log("listening on ");
+    let await_reply = |stream: &mut BufReader<TcpStream>, start: &str| {
+        let mut replies = stream.split(b'>').map(|reply| String::from_utf8(reply.unwrap()).unwrap());
+        replies.find(|reply| reply.starts_with(start)).unwrap()
+    };
+    let connect = |flags: &str| {
+        let mut stream = BufReader::new(TcpStream::connect(&address).unwrap());
+        stream.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
+        write!(stream.get_ref(), "< open rig/can0 >< isotpmode >< isotpconf 7E0 7E8 {flags} 0 0 >< echo >")
+            .unwrap();
+        await_reply(&mut stream, "< echo");
+        stream
+    };
+    // Flag 1 only listens, which needs nothing of the agent.
+    let (listener, tester) = (connect("1"), connect("0"));
+    await_running(&hub, 1);
+    write!(tester.get_ref(), "< sendpdu 22F190 >").unwrap();
+    for mut stream in [tester, listener] {
+        assert!(await_reply(&mut stream, "< pdu").contains(&hex::encode_upper(VIN)));
+    }
+    await_running(&hub, 0);
 }
 
 #[test]

@@ -12,7 +12,7 @@ use super::Core;
 use super::channel::{Phase, Slot};
 use crate::base::clock::earliest;
 use crate::can::{Filter, Frame, Timestamp, isotp};
-use crate::client::{ChannelId, Error, Fingerprint, TransactionOptions};
+use crate::client::{AbortReason, ChannelId, Error, Fingerprint, TransactionOptions};
 use crate::net::Sink;
 use crate::wire::control::{Subscribe, capability};
 use crate::wire::isotp::{SocketData, SocketReport};
@@ -95,16 +95,14 @@ impl Exchanges {
 
     /// Frames that the channel sent were dropped.
     pub(super) fn handle_loss(&mut self, id: ChannelId) {
-        self.sockets_on(id)
-            .for_each(|socket| socket.handle_loss(Error::IsoTp(crate::client::AbortReason::TransmitFailed)));
+        self.sockets_on(id).for_each(|socket| socket.handle_loss(Error::IsoTp(AbortReason::TransmitFailed)));
     }
 
     /// Stops all that a channel has. `out` is the control messages of its connection, if that still stands.
     pub(super) fn end(&mut self, id: ChannelId, error: &Error, mut out: Option<&mut Vec<u8>>) {
         self.sockets_on(id).for_each(|socket| socket.close(error.clone(), out.as_deref_mut()));
         if let Some(transaction) = self.transactions.get_mut(&id) {
-            out.into_iter().for_each(|out| transaction.abort(out));
-            transaction.fail(error.clone());
+            transaction.fail(error.clone(), out);
         }
     }
 

@@ -1,6 +1,6 @@
 //! One transaction of the program's, from TXN_BEGIN to TXN_STATUS.
 
-use crate::client::{Aborted, Absence, Completed, Error, Roster, Step, TransactionOptions};
+use crate::client::{AbortReason, Aborted, Absence, Completed, Error, Roster, Step, TransactionOptions};
 use crate::net::{Lane, Sink};
 use crate::wire::transaction::{
     Abort, BatchWriter, BeginAck, BeginStatus, MAX_TEMPLATES, MAX_WINDOW_BYTES, Mode, Outcome, Pattern,
@@ -119,10 +119,14 @@ impl OpenTransaction {
         }
     }
 
-    /// Stops the transaction. The agent's status still comes.
+    /// Stops the transaction. The agent's status still comes, if it had been granted.
     pub(super) fn abort(&mut self, out: &mut Vec<u8>) {
         let id = match &mut self.state {
-            State::Pending => TransactionId::PENDING,
+            State::Pending => {
+                let outcome = Outcome::aborted(AbortReason::Cancelled, 0);
+                self.state = State::Ended(conclude(outcome, Completed::default(), None));
+                TransactionId::PENDING
+            }
             State::Active(active) => {
                 active.writer.flush(&mut active.unsent);
                 active.unsent.clear();
@@ -133,9 +137,10 @@ impl OpenTransaction {
         Abort { channel: self.channel, reserved: 0, id }.encode(out);
     }
 
-    /// The channel has gone, and the hub has stopped the transaction.
-    pub(super) fn fail(&mut self, error: Error) {
+    /// Ends it for want of its channel. There is no `out` if the connection has gone too.
+    pub(super) fn fail(&mut self, error: Error, out: Option<&mut Vec<u8>>) {
         if self.outcome().is_none() {
+            out.into_iter().for_each(|out| self.abort(out));
             self.state = State::Ended(Err(error));
         }
     }
