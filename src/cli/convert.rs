@@ -32,7 +32,7 @@ pub(super) struct Convert {
     /// write to this file instead of standard output; one that exists is replaced only after a success
     #[argh(option, arg_name = "FILE")]
     output: Option<PathBuf>,
-    /// text, log (as candump -L), json, csv, asc, blf, mf4 or pcapng (default: by --output's suffix, or else text)
+    /// text, log (as candump -L), json, csv, table, asc, blf, mf4 or pcapng (default: by --output's suffix, or else text)
     #[argh(option, arg_name = "FORMAT")]
     format: Option<Format>,
     /// decode signals with this DBC file; repeat it for more

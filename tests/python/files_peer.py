@@ -20,7 +20,9 @@ def read(*paths):
         # python-can counts the channels of an MDF file as the file does, from 1.
         first = 1 if path.lower().endswith(".mf4") else 0
         for message in can.LogReader(path, relative_timestamp=False):
-            print(f"({message.timestamp:.6f}) can{message.channel - first} {notation(message)}")
+            # Its CSV reader gives no channel.
+            bus = 0 if message.channel is None else message.channel - first
+            print(f"({message.timestamp:.6f}) can{bus} {notation(message)}")
         print()
 
 

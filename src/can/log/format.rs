@@ -15,8 +15,10 @@ pub enum Format {
     Log,
     /// An object on each line.
     Json,
-    /// A row for each frame or, with a decoder, for each signal.
+    /// A row for each frame, in python-can's columns, or with a decoder for each signal.
     Csv,
+    /// Like `Csv`, but frames are laid out for people: in hex, with a column for the interface and for each flag.
+    Table,
     /// Vector's text format.
     Asc,
     /// Vector's binary format.
@@ -29,12 +31,25 @@ pub enum Format {
 
 impl Format {
     /// Every format.
-    pub const ALL: &[Self] =
-        &[Self::Text, Self::Log, Self::Json, Self::Csv, Self::Asc, Self::Blf, Self::Mf4, Self::Pcapng];
+    pub const ALL: &[Self] = &[
+        Self::Text,
+        Self::Log,
+        Self::Json,
+        Self::Csv,
+        Self::Table,
+        Self::Asc,
+        Self::Blf,
+        Self::Mf4,
+        Self::Pcapng,
+    ];
 
     /// What `--format` calls it.
     pub fn name(self) -> &'static str {
-        if self == Self::Text { "text" } else { self.suffix() }
+        match self {
+            Self::Text => "text",
+            Self::Table => "table",
+            _ => self.suffix(),
+        }
     }
 
     /// The usual end of a file's name, without the dot.
@@ -43,7 +58,7 @@ impl Format {
             Self::Text => "txt",
             Self::Log => "log",
             Self::Json => "json",
-            Self::Csv => "csv",
+            Self::Csv | Self::Table => "csv",
             Self::Asc => "asc",
             Self::Blf => "blf",
             Self::Mf4 => "mf4",
@@ -64,14 +79,14 @@ impl Format {
         match self {
             Self::Text | Self::Log | Self::Asc => "text/plain; charset=utf-8",
             Self::Json => "application/x-ndjson",
-            Self::Csv => "text/csv; charset=utf-8",
+            Self::Csv | Self::Table => "text/csv; charset=utf-8",
             Self::Blf | Self::Mf4 | Self::Pcapng => "application/octet-stream",
         }
     }
 
     /// Whether it has room for decoded signals.
     pub fn holds_signals(self) -> bool {
-        matches!(self, Self::Text | Self::Json | Self::Csv)
+        matches!(self, Self::Text | Self::Json | Self::Csv | Self::Table)
     }
 
     /// Whether it is unfit for a terminal.
@@ -88,7 +103,7 @@ impl fmt::Display for Format {
 
 /// Some text is not the name of a [`Format`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[error("the formats are text, log, json, csv, asc, blf, mf4 and pcapng")]
+#[error("the formats are text, log, json, csv, table, asc, blf, mf4 and pcapng")]
 #[non_exhaustive]
 pub struct ParseFormatError;
 

@@ -83,7 +83,7 @@ fn the_text_formats_are_exact() {
         + r#""remote":false,"error":false,"fd":false,"interface":"car/can1"}"#;
     assert_eq!(text(Format::Json, "car/can1"), json + "\n");
     assert_eq!(
-        text(Format::Csv, "=car/can1"),
+        text(Format::Table, "=car/can1"),
         "time,interface,id,extended,remote,error,fd,brs,esi,length,data\n\
          1780847295.078524,'=car/can1,0x123,0,0,0,0,0,0,4,0xDEADBEEF\n"
     );

@@ -47,7 +47,8 @@ impl Destination<'_> {
             (Some(format), _) => format,
             (None, None) => Format::default(),
             (None, Some(path)) => Format::from_path(path).ok_or_else(|| {
-                let suffixes: Vec<_> = Format::ALL.iter().map(|format| format.suffix()).collect();
+                let mut suffixes: Vec<_> = Format::ALL.iter().map(|format| format.suffix()).collect();
+                suffixes.dedup();
                 format!(
                     "the name {} shows no format; end it in .{}, or give --format",
                     path.display(),

@@ -119,7 +119,7 @@ fn mistakes_name_their_remedy() {
         (&["convert", "absent.log"][..], "cannot read absent.log"),
         (&["convert", &empty], "holds no frames"),
         (&["convert", "--interface", "can9", &log], "its interfaces are can0"),
-        (&["convert", "--format", "xls", &log], "text, log, json, csv, asc, blf, mf4 and pcapng"),
+        (&["convert", "--format", "xls", &log], "text, log, json, csv, table, asc, blf, mf4 and pcapng"),
         (&["convert", "--output", "drive.xls", &log], "or give --format"),
         (&["convert", "--output", "absent/drive.blf", &log], "cannot write absent/drive.blf"),
         (&["convert", "--format", "log", "--output", "/dev/full", &log], "No space left"),

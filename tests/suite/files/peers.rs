@@ -82,6 +82,26 @@ fn python_can_asammdf_and_tshark_read_our_files_exactly() {
 }
 
 #[test]
+fn python_can_reads_our_csv_and_we_also_read_what_it_has_no_column_for() {
+    let scratch = Scratch::new();
+    // In base64, the last two are a formula and a number.
+    let log = MIXED.to_owned() + "(1700003601.000000) can0 100#F80000\n(1700003602.000000) can0 100#D76DF8\n";
+    let csv = converted(&scratch, &scratch.file("drive.log", &log), "a.csv");
+    assert_eq!(python_can(&[&csv]), [log.replace("can1", "can0").replace("##1", "#").replace("##2", "#")]);
+    assert_eq!(convert("log", &csv), log);
+    let text = std::fs::read_to_string(&csv).unwrap();
+    for row in [
+        ",0x123,0,0 bus=can1,0,4,3q2+7w==\n",
+        ",1,1,0 bus=can1,0,\n",
+        ",0 fd esi,0,1,qg==\n",
+        ",0x100,0,0,0,3,'+AAA\n",
+        ",'1234\n",
+    ] {
+        assert!(text.contains(row), "{row} in {text}");
+    }
+}
+
+#[test]
 fn what_python_can_writes_is_read() {
     let scratch = Scratch::new();
     let names = ["blf", "mf4", "txt", "asc", "asc.gz", "csv", "trc", "log"]

@@ -11,12 +11,14 @@ use super::lines::Line;
 use super::words::{SECONDS, byte, id_by_size, is_comment, is_zero_padded, micros, number, without_0x};
 use crate::can::Frame;
 use crate::can::log::error::Cause;
-use crate::can::log::fields::{Channels, bus_error};
+use crate::can::log::fields::{Channels, error_frame};
 use crate::can::log::source::{Entry, Warnings};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 /// Room for 64 bytes, each in a cell.
 const MAX_CELLS: usize = 128;
+/// How a cell with [`Notes`] begins.
+const NOTED: &str = "0 ";
 
 /// A first line that tells Excel the separator.
 pub(super) fn is_separator_hint(line: &str) -> bool {
@@ -46,11 +48,34 @@ struct Columns {
 enum Data {
     /// SavvyCAN's: a cell for each of eight bytes, and for more after the eighth. Its times are in microseconds.
     Cells([usize; 8]),
-    /// python-can's.
+    /// python-can's, and our `csv`, which has [`Notes`].
     Base64(usize),
     Hex(usize),
     /// Our table of signals, which does not hold the frames.
     Signals,
+}
+
+/// What python-can has no column for. It follows the `0` of `remote` or `error`, as in `0 fd brs bus=can1`.
+struct Notes<'a> {
+    /// FD, BRS and ESI.
+    flags: [bool; 3],
+    interface: &'a str,
+}
+
+impl Columns {
+    /// `None` in a table that is not python-can's.
+    fn notes<'a>(&self, cells: &'a Cells) -> Result<Option<Notes<'a>>, Cause> {
+        let Data::Base64(_) = self.data else { return Ok(None) };
+        let mut texts = self.flags[1..3].iter().flatten().map(|&column| cells.get(column));
+        let text = texts.find_map(|text| text.strip_prefix(NOTED)).unwrap_or_default();
+        let (words, interface) = text.split_once("bus=").unwrap_or((text, "can0"));
+        let mut flags = [false; 3];
+        for word in words.split_whitespace() {
+            let index = ["fd", "brs", "esi"].iter().position(|&known| known == word);
+            flags[index.ok_or_else(|| Cause::expected("fd, brs, esi or bus=NAME", Some(word)))?] = true;
+        }
+        Ok(Some(Notes { flags, interface }))
+    }
 }
 
 impl Table {
@@ -100,11 +125,14 @@ impl Table {
 
     pub(super) fn parse(&mut self, line: &Line, warnings: &mut Warnings) -> Result<Entry, Cause> {
         self.cells.split(&line.text)?;
-        let frame = self.frame(line.is_unfinished)?;
+        let notes = self.columns.notes(&self.cells)?;
+        let frame = self.frame(notes.as_ref(), line.is_unfinished)?;
         let time = self.time(warnings)?;
         if let Some(column) = self.columns.bus {
             self.interface = Some(self.buses.name(self.cells.expect(column, "a bus number", whole)?));
-        } else if let Some(name) = self.columns.interface.map(|column| self.cells.get(column)) {
+        } else if let Some(name) =
+            self.columns.interface.map(|column| self.cells.get(column)).or(notes.map(|notes| notes.interface))
+        {
             let name = Some(name.strip_prefix('\'').unwrap_or(name)).filter(|name| !name.is_empty());
             if name != self.interface.as_deref() {
                 self.interface = name.map(Arc::from);
@@ -127,11 +155,16 @@ impl Table {
         time.map(Some).ok_or_else(|| Cause::expected("a time", Some(text)))
     }
 
-    fn frame(&self, is_unfinished: bool) -> Result<Frame, Cause> {
+    fn frame(&self, notes: Option<&Notes<'_>>, is_unfinished: bool) -> Result<Frame, Cause> {
         let (cells, columns) = (&self.cells, &self.columns);
         let mut flags = [false; 6];
         for (flag, column) in flags.iter_mut().zip(columns.flags) {
-            *flag = column.map_or(Ok(false), |column| cells.expect(column, "true, false, 1 or 0", truth))?;
+            let parse =
+                |text: &str| truth(if notes.is_some() && text.starts_with(NOTED) { "0" } else { text });
+            *flag = column.map_or(Ok(false), |column| cells.expect(column, "true, false, 1 or 0", parse))?;
+        }
+        for (flag, noted) in flags[3..].iter_mut().zip(notes.map_or([false; 3], |notes| notes.flags)) {
+            *flag |= noted;
         }
         let [extended, remote, error, fd, brs, esi] = flags;
         let length = || cells.expect(columns.length, "a length", whole);
@@ -139,15 +172,17 @@ impl Table {
             Data::Signals => {
                 return Err(Cause::Other("this is a table of signals, not of frames".to_owned()));
             }
-            Data::Base64(_) if error => return bus_error(),
-            Data::Base64(column) => {
-                cells.expect(column, "data in base64", |text| BASE64_STANDARD.decode(text).ok())?
-            }
+            Data::Base64(column) => cells.expect(column, "data in base64", |text| {
+                BASE64_STANDARD.decode(text.trim_start_matches('\'')).ok()
+            })?,
             Data::Hex(column) => cells
                 .expect(column, "data in hex", |text| hex::decode(without_0x(text).replace(' ', "")).ok())?,
             Data::Cells(places) => cells.bytes(places, length()?, is_unfinished)?,
         };
         let id = cells.expect(columns.id, "an id in hex", |text| number(without_0x(text), 16))?;
+        if error && matches!(columns.data, Data::Base64(_)) {
+            return error_frame(id, &data);
+        }
         let (extended, fd) = (id_by_size(id, extended)?.is_extended(), fd || data.len() > 8);
         Parts { id, extended, remote, error, fd, brs, esi, length: length()?, data: &data }.frame()
     }

@@ -1,12 +1,56 @@
 //! Tables for a spreadsheet or a data frame.
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
 use super::Line;
 use super::digits::Digits;
 use crate::base::Printable;
 use crate::can::Kind;
 
+/// python-can's, whose reader takes no more and no others.
+pub(super) const MESSAGE_COLUMNS: &[u8] = b"timestamp,arbitration_id,extended,remote,error,dlc,data\n";
 pub(super) const FRAME_COLUMNS: &[u8] = b"time,interface,id,extended,remote,error,fd,brs,esi,length,data\n";
 pub(super) const SIGNAL_COLUMNS: &[u8] = b"time,interface,id,message,signal,value,unit,label\n";
+
+/// python-can takes any flag but `1` as false, so what it has no column for follows the first `0` of `remote` and
+/// `error`. No frame is both.
+pub(super) fn write_message(line: &Line<'_>, out: &mut Vec<u8>) {
+    let frame = line.frame;
+    out.seconds(line.time.unwrap_or_default().as_micros());
+    out.extend(b",0x");
+    match frame.kind() {
+        Kind::Error => out.hex(frame.word(), 8),
+        _ => out.hex(frame.id().value(), if frame.id().is_extended() { 8 } else { 3 }),
+    }
+    out.extend([b',', b'0' + u8::from(frame.id().is_extended())]);
+    out.extend(if frame.kind() == Kind::Remote { &b",1,0"[..] } else { b",0" });
+    write_notes(line, out);
+    out.extend(match frame.kind() {
+        Kind::Remote => &b","[..],
+        Kind::Error => b",1,",
+        Kind::Classic | Kind::Fd => b",0,",
+    });
+    out.decimal(frame.length() as u64);
+    out.push(b',');
+    // Python's decoder passes over the apostrophe that keeps `+AAA` or `1234` text.
+    write_text(&BASE64_STANDARD.encode(frame.data()), out);
+    out.push(b'\n');
+}
+
+fn write_notes(line: &Line<'_>, out: &mut Vec<u8>) {
+    let frame = line.frame;
+    let flags = [frame.kind() == Kind::Fd, frame.bit_rate_switch(), frame.error_passive()];
+    for (_, note) in flags.into_iter().zip([" fd", " brs", " esi"]).filter(|&(is_set, _)| is_set) {
+        out.extend(note.as_bytes());
+    }
+    if !matches!(line.interface, "" | "can0") {
+        // python-can knows no quotes, so the name must need none.
+        let plain = |byte: u8| if byte.is_ascii_control() || b"\",;".contains(&byte) { b'_' } else { byte };
+        out.extend(b" bus=");
+        out.extend(line.interface.bytes().map(plain));
+    }
+}
 
 pub(super) fn write_frame(line: &Line<'_>, out: &mut Vec<u8>) {
     let frame = line.frame;

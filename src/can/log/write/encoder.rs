@@ -39,11 +39,15 @@ impl Encoder {
             Format::Text => Style::Lines(|line, out| line.write_text(false, out)),
             Format::Log => Style::Log(ShortNames::default()),
             Format::Json => Style::Lines(|line, out| line.write_json(out)),
-            Format::Csv if decoder.is_some() => {
+            Format::Csv | Format::Table if decoder.is_some() => {
                 out.extend(csv::SIGNAL_COLUMNS);
                 Style::Lines(csv::write_signals)
             }
             Format::Csv => {
+                out.extend(csv::MESSAGE_COLUMNS);
+                Style::Lines(csv::write_message)
+            }
+            Format::Table => {
                 out.extend(csv::FRAME_COLUMNS);
                 Style::Lines(csv::write_frame)
             }

@@ -38,7 +38,7 @@ pub(super) struct Dump {
     /// write to this file instead of standard output; one that exists is replaced when the dump ends
     #[argh(option, arg_name = "FILE")]
     output: Option<PathBuf>,
-    /// text, log (as candump -L), json, csv, asc, blf, mf4 or pcapng (default: by --output's suffix, or else text)
+    /// text, log (as candump -L), json, csv, table, asc, blf, mf4 or pcapng (default: by --output's suffix, or else text)
     #[argh(option)]
     format: Option<Format>,
     /// decode signals with this DBC file; repeat it for more
