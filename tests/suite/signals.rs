@@ -80,6 +80,12 @@ fn the_transfers_of_an_independent_stack_are_reassembled() {
 }
 
 #[test]
+fn a_transfer_that_the_log_never_ends_is_reported() {
+    let finished = convert(&[], &["--j1939"], "(1.0) can0 1CECFF00#200A0002FFCAFE00\n(9.0) can0 123#\n");
+    assert!(finished.stderr.contains("incomplete, and not decoded: 1"), "{finished:?}");
+}
+
+#[test]
 fn an_incomplete_transfer_is_reported() {
     let log = "(1.0) can0 1CECFF00#200A0002FFCAFE00\n(1.1) can0 1CEBFF00#0200000000000000\n";
     let finished = convert(&[], &["--j1939"], log);

@@ -105,8 +105,9 @@ impl Decoder {
         self.displaced + self.buses.values().map(Reassembler::incomplete).sum::<u64>()
     }
 
-    /// For the end of a run.
-    pub(crate) fn warn_of_incomplete(&self) {
+    /// For the end of a run, after which the transfers that are still open cannot finish either.
+    pub(crate) fn warn_of_incomplete(&mut self) {
+        self.buses.values_mut().for_each(Reassembler::interrupt);
         if let count @ 1.. = self.incomplete_transfers() {
             log::warn!("J1939 transfers that were incomplete, and not decoded: {count}");
         }

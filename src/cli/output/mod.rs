@@ -182,7 +182,7 @@ impl Printer {
 
     /// Makes the output a whole file whatever the `outcome`, but lets it replace another only after a good one.
     pub(super) fn finish(mut self, outcome: Outcome, stop: &Stop) -> Outcome {
-        self.decoder().inspect(|decoder| decoder.warn_of_incomplete());
+        self.decoder().into_iter().for_each(Decoder::warn_of_incomplete);
         let ended = if self.has_failed { Ok(()) } else { self.end(stop) };
         let outcome = outcome.and(ended.map_err(Into::into));
         match self.placement.take() {

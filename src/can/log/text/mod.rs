@@ -5,6 +5,7 @@ mod busmaster;
 mod candump;
 mod clock;
 mod json;
+mod lengths;
 mod lines;
 mod prefix;
 mod python_can;
@@ -20,6 +21,7 @@ use std::collections::VecDeque;
 use self::asc::Asc;
 use self::busmaster::Busmaster;
 use self::candump::Candump;
+use self::lengths::Lengths;
 use self::lines::{Line, Lines, MAX_LINE_BYTES};
 use self::table::Table;
 use self::trc::Trc;
@@ -42,6 +44,7 @@ pub(super) struct Text {
     line: Line,
     line_number: u64,
     parsers: Parsers,
+    lengths: Lengths,
     /// Until a line is understood, the bad ones are held back: a file in an unknown format gets one message.
     is_recognised: bool,
     held: VecDeque<Result<Entry, Fault>>,
@@ -63,6 +66,7 @@ impl Text {
             line: Line::default(),
             line_number: 0,
             parsers: Parsers::default(),
+            lengths: Lengths::new(),
             is_recognised: false,
             held: VecDeque::new(),
         }
@@ -131,6 +135,15 @@ impl Source for Text {
                 None if self.held.is_empty() => return Ok(None),
                 None => return Err(self.unknown_format()),
             };
+            if let Ok(Entry::Frame { frame, .. }) = &parsed
+                && self.lengths.has_shrunk(frame)
+                && self.line.is_unfinished
+                && self.line.text.trim_end_matches(|c: char| c.is_ascii_hexdigit()).ends_with('#')
+            {
+                warnings.warn(
+                    "its last frame may be cut short: the line has no end, and that id had more bytes before",
+                );
+            }
             self.is_recognised |= matches!(parsed, Ok(_) | Err(Cause::Unsupported(_)));
             let parsed = parsed.map_err(|cause| Fault::Line {
                 line: self.line_number,
