@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use super::settings::outcome;
 use super::{Admin, Error};
 use crate::client::{BusName, BusRef, InterfaceId};
-use crate::wire::admin::{Configure, InterfaceEntry, Interfaces, PlainReply};
+use crate::wire::admin::{BusMode, Configure, InterfaceEntry, Interfaces, PlainReply};
 use crate::wire::control::LinkOperation;
 use crate::wire::settings::ExplainedReply;
 use crate::wire::{Message, Text};
@@ -20,6 +20,8 @@ pub struct Interface {
     pub agent: String,
     /// Its name on that agent.
     pub interface: String,
+    /// Whether it carries CAN FD, if its agent and the hub say.
+    pub carries_fd: Option<bool>,
     /// Channels that are open on it, up to 255.
     pub subscribers: u32,
     /// Frames that it has carried.
@@ -36,6 +38,9 @@ impl Admin {
             id: InterfaceId(row.id.get()),
             agent: row.agent.to_string(),
             interface: row.interface.to_string(),
+            carries_fd: BusMode::from_code(row.mode)
+                .filter(|&mode| mode != BusMode::NotReported)
+                .map(|mode| mode == BusMode::Fd),
             subscribers: row.subscribers.into(),
             frames: row.frames.get(),
             tx_dropped: tx_dropped.get(),
