@@ -14,7 +14,8 @@ use crate::wire::control::{
 };
 use crate::wire::demand::{AgentPath, BusTraffic, Demand, DemandAck};
 use crate::wire::extension::{
-    BridgeAdd, BridgeDelete, BridgeRule, ChannelState, Clock, LossReport, ReliableUplink, Welcome, Window,
+    Availability, BridgeAdd, BridgeDelete, BridgeRule, ChannelState, Clock, LossReport, ReliableUplink,
+    Welcome, Window,
 };
 use crate::wire::fetch::{Fetch, FetchCredit, FetchData, FetchEnd, FetchNumber, FetchReceipt, WithTail};
 use crate::wire::history::RecorderStatus;
@@ -154,7 +155,7 @@ fn common_models() -> Vec<Vec<u8>> {
         encoded(Clock { hub_time: 1.into(), ..Clock::default() }),
         encoded(InterfaceStatus::new([pace])),
         encoded(ChannelState { flags: ChannelState::WRITABLE, ..ChannelState::default() }),
-        encoded(ChannelState { state: ChannelState::BUS_DOWN, ..ChannelState::default() }),
+        encoded(ChannelState { state: Availability::BusDown.into(), ..ChannelState::default() }),
         encoded(ReliableUplink { on: 1, ..ReliableUplink::default() }),
         encoded(loss),
         encoded(AgentPath { max_frame_age_millis: 1.into(), ..AgentPath::default() }),

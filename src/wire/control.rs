@@ -21,11 +21,6 @@ impl Role {
     }
 }
 
-pub(crate) mod role {
-    pub(crate) const AGENT: u8 = 1;
-    pub(crate) const CLIENT: u8 = 2;
-}
-
 pub(crate) mod capability {
     pub(crate) const RELIABLE: u32 = 1;
     /// An agent runs transactions, or our hub relays them.
@@ -122,13 +117,6 @@ message!(RegisterAck = 0x03, 24, {
 
 codes!(RegisterStatus { Ok = 0, Rejected = 1, IdentityMismatch = 2, UnknownAgent = 3 });
 
-impl RegisterAck {
-    pub(crate) const OK: u8 = 0;
-    pub(crate) const REJECTED: u8 = 1;
-    pub(crate) const IDENTITY_MISMATCH: u8 = 2;
-    pub(crate) const UNKNOWN_AGENT: u8 = 3;
-}
-
 message!(List = 0x04, 8, { offset: U16, reserved: [u8; 2] });
 entry!(ListEntry = 0x05, 148, { id: U32, agent: Text<128>, interface: Text<16> });
 
@@ -148,11 +136,6 @@ codes!(OpenStatus { Ok = 0, Rejected = 1, WriteDenied = 2, ReadDenied = 3, NotRe
 impl OpenAck {
     /// Ours, in a refusal of `lookup::OpenNamed`: a `lookup::Retry` will say when to ask again.
     pub(crate) const WATCHED: u8 = 1;
-    pub(crate) const OK: u8 = 0;
-    pub(crate) const REJECTED: u8 = 1;
-    pub(crate) const WRITE_DENIED: u8 = 2;
-    pub(crate) const READ_DENIED: u8 = 3;
-    pub(crate) const NOT_RELIABLE: u8 = 4;
 }
 
 message!(Close = 0x07, 8, { channel: Channel, reserved: [u8; 3] });
@@ -234,21 +217,9 @@ message!(Ifconfig = 0x0B, 28, { interface: Text<16>, operation: u8, reserved: [u
 
 codes!(LinkOperation { SetBitrate = 0, Up = 1, Down = 2 });
 
-impl Ifconfig {
-    pub(crate) const SET_BITRATE: u8 = 0;
-    pub(crate) const UP: u8 = 1;
-    pub(crate) const DOWN: u8 = 2;
-}
-
 message!(IfconfigReply = 0x0C, 24, { interface: Text<16>, status: u8, reserved: [u8; 3] });
 
 codes!(IfconfigStatus { Ok = 0, UnknownInterface = 1, Failed = 2 });
-
-impl IfconfigReply {
-    pub(crate) const OK: u8 = 0;
-    pub(crate) const UNKNOWN_INTERFACE: u8 = 1;
-    pub(crate) const FAILED: u8 = 2;
-}
 
 message!(InterfaceStatus = 0x0D, 328, { count: u8, reserved: [u8; 3], entries: [Pace; MAX_INTERFACES] });
 layout!(Pace, 20, {

@@ -49,11 +49,6 @@ message!(
 codes!(Availability { Online = 0, AgentGone = 1, BusDown = 2, ReadDenied = 3 });
 
 impl ChannelState {
-    pub(crate) const ONLINE: u8 = 0;
-    pub(crate) const AGENT_GONE: u8 = 1;
-    pub(crate) const BUS_DOWN: u8 = 2;
-    pub(crate) const READ_DENIED: u8 = 3;
-
     pub(crate) const CARRIES_FD: u8 = 1;
     pub(crate) const WRITABLE: u8 = 1 << 1;
     /// A reliable channel could not keep its promise, and carries nothing more.

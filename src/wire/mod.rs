@@ -60,6 +60,7 @@ macro_rules! codes {
     };
 }
 
+mod addressing;
 pub(crate) mod admin;
 pub(crate) mod block;
 pub(crate) mod bridging;
@@ -134,6 +135,11 @@ pub(crate) struct Malformed {
 /// The type byte of a whole message.
 pub(crate) fn kind(message: &[u8]) -> u8 {
     message.first().copied().unwrap_or_default()
+}
+
+/// The bits whose condition holds.
+fn flags(bits: &[(bool, u8)]) -> u8 {
+    bits.iter().filter(|(is_set, _)| *is_set).map(|(_, bit)| bit).sum()
 }
 
 fn encode(kind: u8, flags: u8, parts: &[&[u8]], out: &mut Vec<u8>) {

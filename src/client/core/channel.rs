@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::Core;
 use crate::can::thin::Thinner;
-use crate::can::{Filter, Frame, Kind, take_echoed};
+use crate::can::{Filter, Frame, Kind};
 use crate::client::{BusRef, ChannelId, Direction, Error, Event, Loss, LossReason, OpenOptions};
 use crate::wire::Channel;
 use crate::wire::control::Open;
@@ -101,11 +101,6 @@ impl Slot {
             _ => Filter::any_passes(&self.options.filters, frame.word()),
         }
     }
-}
-
-/// Removes the first frame that `echo` could be the echo of, and tells whether there was one.
-pub(super) fn strike(frames: &mut VecDeque<Frame>, echo: &Frame) -> bool {
-    take_echoed(frames, echo, |frame| frame).is_some()
 }
 
 impl Core {

@@ -3,11 +3,11 @@
 use std::time::Instant;
 
 use super::SettingsReply;
-use super::channel::{Phase, strike};
+use super::channel::Phase;
 use super::exchanges::Exchanges;
 use super::lookup::{self, Opening};
 use super::{Connection, Core, Fetches};
-use crate::can::{Filter, Timestamp};
+use crate::can::{Filter, Timestamp, take_echoed};
 use crate::client::{ChannelId, Direction, Error, Event, Loss, LossReason, Received};
 use crate::net::dial::DisconnectReason;
 use crate::net::{Arrival, Lane};
@@ -76,10 +76,11 @@ impl Core {
             return;
         };
         let (frame, route) = (view.to_frame(), view.route());
+        let take_from = |frames| take_echoed(frames, &frame, |sent| sent).is_some();
         let own = route.is_echo()
-            && if is_extended { view.has_flag(frame_flag::OWN) } else { strike(&mut slot.sent, &frame) };
+            && if is_extended { view.has_flag(frame_flag::OWN) } else { take_from(&mut slot.sent) };
         if own {
-            strike(&mut slot.awaited, &frame);
+            take_from(&mut slot.awaited);
         }
         let time = Timestamp::from_micros(view.timestamp());
         if !self.exchanges.handle_frame(channel, &frame, time, own, now)

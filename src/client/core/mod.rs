@@ -286,7 +286,7 @@ impl Core {
 
     pub(crate) fn handle_connected(&mut self, now: Instant) {
         self.connection = Some(Connection {
-            contact: Contact::new(Role::Client.into(), &self.label, now),
+            contact: Contact::new(Role::Client, &self.label, now),
             is_accepted: false,
             lookup: Lookup::default(),
             overview: OverviewPass::default(),

@@ -38,7 +38,8 @@ pub(super) fn handle_message(
             let Some(period) = link(peer, cx).map(|link| link.report_period()) else { return Ok(()) };
             for &BusTraffic { channel, withheld } in BusTraffic::decode_all(message)? {
                 let bus = buses.on(ChannelRef { peer, channel }, &cx.peers);
-                bus.into_iter().for_each(|bus| bus.withheld.add(withheld.get(), period, cx.clock.now()));
+                bus.into_iter()
+                    .for_each(|bus| bus.traffic.count_withheld(withheld.get(), period, cx.clock.now()));
             }
         }
         _ => handle_path(peer, AgentPath::decode(message)?, buses, cx),

@@ -13,6 +13,7 @@ mod channels;
 mod clock;
 mod configure;
 mod context;
+mod counters;
 mod dispatch;
 mod fetches;
 mod flush;
@@ -43,8 +44,9 @@ use self::changes::Changes;
 pub(super) use self::changes::MAX_UNSTORED;
 use self::clock::Clock;
 use self::configure::ConfigureRelay;
-pub(crate) use self::context::{Action, Counters, Settings};
+pub(crate) use self::context::{Action, Settings};
 use self::context::{Context, Event};
+pub(crate) use self::counters::Counters;
 use self::fetches::Fetches;
 use self::flush::Flusher;
 use self::peer::{ChannelRef, Expulsion, Peer, RoleState};
@@ -290,7 +292,7 @@ impl Core {
     #[cfg(any(test, fuzzing))]
     pub(crate) fn assert_consistent(&self) {
         self.transactions.assert_consistent(&self.buses);
-        self.buses.all().for_each(|bus| bus.assert_consistent(&self.cx));
+        self.buses.assert_consistent(&self.cx.peers);
         let ends = self.buses.all().map(|bus| bus.readers().len() + usize::from(bus.attachment().is_some()));
         assert_eq!(self.cx.peers.iter().flat_map(Peer::buses).count(), ends.sum::<usize>());
     }

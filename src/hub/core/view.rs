@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::agents::Agents;
 use super::bridging::Bridging;
 use super::bus::{Bus, Buses, Phase};
-use super::context::{Context, Counters};
+use super::context::Context;
+use super::counters::Counters;
 use super::fetches::Fetches;
 use super::invariant::{self, Required};
 use super::peer::{ChannelRef, FrameCounts, Peer};
@@ -178,7 +179,7 @@ impl<'a> View<'a> {
             info: bus.attachment().and_then(|attachment| attachment.info.as_deref().cloned()),
             rate: bus.attachment().map_or(0, |attachment| attachment.rate),
             subscribers: bus.readers().len(),
-            frames: bus.frames(self.cx.clock.now()),
+            frames: bus.traffic.frames(self.cx.clock.now()),
             tx_dropped: bus.tx_dropped(),
         })
     }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::net::outbox::Outbox;
 use crate::net::{DEFAULT_MAX_FRAME_AGE, HubClock};
-use crate::wire::control::{ErrorCode, ErrorReport, NamedHello, Ping, capability};
+use crate::wire::control::{ErrorCode, ErrorReport, NamedHello, Ping, Role, capability};
 use crate::wire::extension::{Clock, Welcome};
 use crate::wire::{self, Malformed, Message};
 
@@ -53,7 +53,7 @@ pub(crate) struct Contact {
 }
 
 impl Contact {
-    pub(crate) fn new(role: u8, label: &str, now: Instant) -> Self {
+    pub(crate) fn new(role: Role, label: &str, now: Instant) -> Self {
         Self::opening_with(&NamedHello::ours(role, label), now)
     }
 

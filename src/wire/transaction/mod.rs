@@ -17,7 +17,7 @@ pub(crate) use template::{MAX_TEMPLATES, Mode, RosterMessage, Template, Template
 pub use template::{Pattern, Roster};
 use zerocopy::little_endian::{U16, U32, U64};
 
-use super::{Channel, HEADER_BYTES, Malformed, Text};
+use super::{Channel, HEADER_BYTES, Malformed, Text, flags};
 use crate::can::{Frame, Kind};
 
 /// The most bytes of records that may be on their way, or wait in the agent.
@@ -117,11 +117,6 @@ fn frame_flags(frame: &Frame) -> u8 {
 fn frame_from(word: u32, flags: u8, payload: &[u8]) -> Option<Frame> {
     let frame = Frame::from_word(word, flags & FD != 0, payload).ok()?;
     Some(frame.with_bit_rate_switch(flags & BIT_RATE_SWITCH != 0)).filter(|frame| frame.kind() != Kind::Error)
-}
-
-/// The bits whose condition holds.
-pub(super) fn flags(bits: &[(bool, u8)]) -> u8 {
-    bits.iter().filter(|(is_set, _)| *is_set).map(|(_, bit)| bit).sum()
 }
 
 /// `bytes`, cut or filled up with zeros.

@@ -5,7 +5,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::{TransactionId, flags, frame_flags, frame_from};
 use crate::can::{Frame, Id};
-use crate::wire::isotp::id_from;
+use crate::wire::addressing::id_from;
 use crate::wire::{self, Channel, Malformed, Message};
 
 const MAX_BATCH_BYTES: usize = 400;

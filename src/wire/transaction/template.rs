@@ -7,7 +7,7 @@ use zerocopy::little_endian::{U32, U64};
 use super::{TransactionId, filled, flags, millis, span};
 use crate::can::{Filter, Frame, Id, isotp};
 use crate::wire::Channel;
-use crate::wire::isotp::{Addressing, id_from};
+use crate::wire::addressing::{Addressing, id_from};
 
 pub(crate) const MAX_TEMPLATES: usize = 16;
 const MAX_NODES: usize = 64;

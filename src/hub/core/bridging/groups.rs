@@ -314,7 +314,7 @@ impl Member {
         cx: &mut Context,
     ) -> Result<(), LossReason> {
         match buses.get_mut(self.bus).filter(|bus| bus.is_leased_against(client)) {
-            Some(bus) => bus.count_injection(Err(LossReason::Leased), cx),
+            Some(bus) => bus.traffic.count_injection(Err(LossReason::Leased), &mut cx.counters),
             None => self.writes.inject(frame, age, buses, cx),
         }
     }

@@ -1,7 +1,8 @@
 //! What holds of a bus only while one connection of an agent serves it.
 
 use super::demand::Demanded;
-use super::origins::Writer;
+use super::origins::{Stage, Writer};
+use super::readers::{Readers, Subscription};
 use super::uplink::Uplink;
 use super::writers::{Injection, Writers};
 use crate::can::interface::{Confirmation, FdRates, InterfaceInfo};
@@ -9,7 +10,8 @@ use crate::hub::core::context::Context;
 use crate::hub::core::peer::ChannelRef;
 use crate::net::outbox::Flow;
 use crate::net::server::PeerId;
-use crate::wire::control::capability;
+use crate::wire::control::{Pace, capability};
+use crate::wire::demand::Demand;
 use crate::wire::extension::{ChannelState, LossReason};
 use crate::wire::frame_flag;
 
@@ -56,6 +58,42 @@ impl Attachment {
         }
     }
 
+    /// The agent has left `cx.peers`, so nobody need wait for it.
+    pub(super) fn end(mut self, cx: &mut Context) {
+        self.uplink.wake_waiting(cx);
+        self.demand.iter_mut().for_each(|demand| demand.wake_waiting(cx));
+        self.writers.resume_caught_up(cx);
+    }
+
+    pub(super) fn handle_flushed(&mut self, readers: &Readers, bridge_demand: &Demand, cx: &mut Context) {
+        self.writers.resume_caught_up(cx);
+        self.uplink.handle_timeouts(cx);
+        if let Some(demand) = &mut self.demand {
+            demand.update(readers, bridge_demand, self.uplink.is_switching(), cx);
+        }
+    }
+
+    pub(super) fn remove_channel(&mut self, reader: &Subscription, cx: &mut Context) {
+        let channel = reader.id.channel;
+        self.writers.release(reader.token, cx);
+        if cx.peers.get(channel.peer).is_none_or(|peer| peer.has_lanes()) {
+            self.writers.resume(channel, cx);
+        }
+        if reader.is_intact() {
+            self.uplink.remove_user(cx);
+        }
+    }
+
+    /// Tells whether the bus is paced, or was until now.
+    pub(super) fn set_pace(&mut self, pace: &Pace, cx: &mut Context) -> bool {
+        let was_paced = self.rate != 0;
+        (self.rate, self.tx_dropped) = (pace.effective_rate(), pace.tx_dropped.get());
+        if let Some(agent) = cx.peers.touch(self.agent.peer) {
+            agent.outbox.set_rate(self.agent.channel, self.rate, cx.clock.now());
+        }
+        was_paced || self.rate != 0
+    }
+
     /// Tells whether that is news to the bus's channels.
     pub(super) fn set_info(&mut self, info: InterfaceInfo, cx: &mut Context) -> bool {
         if let Some(agent) = cx.peers.touch(self.agent.peer) {
@@ -86,6 +124,37 @@ impl Attachment {
                 self.writers.push(injection, u8::from(is_ahead) * frame_flag::AHEAD_OF_DEMAND, cx)
             }
         }
+    }
+
+    /// Takes flows out of the agent's outbox, and tells how many frames each had.
+    pub(super) fn discard(&self, which: impl Fn(Flow) -> bool, cx: &mut Context) -> Vec<(Flow, usize)> {
+        let discarded =
+            cx.peers.get_mut(self.agent.peer).map(|agent| agent.outbox.discard(which)).unwrap_or_default();
+        if !discarded.is_empty() {
+            // Paused writers may be read again after its next flush.
+            cx.peers.touch(self.agent.peer);
+        }
+        discarded
+    }
+
+    /// Counts lost injections, and tells how many of them were whose.
+    pub(super) fn lose(
+        &mut self,
+        flow: Flow,
+        stage: Stage,
+        reason: LossReason,
+        frames: u64,
+        cx: &mut Context,
+    ) -> Vec<(Writer, u64)> {
+        if stage == Stage::Queued {
+            cx.counters.dropped.add(reason, frames);
+            if let Some(agent) = cx.peers.get_mut(self.agent.peer) {
+                agent.frames.dropped += frames;
+            }
+        } else {
+            cx.counters.reported.add(reason, frames);
+        }
+        self.writers.origins.claim_loss(flow.origin, flow.reliable, stage, frames)
     }
 
     /// The flows in the agent's outbox that may hold frames of the chosen writers.

@@ -133,6 +133,20 @@ impl Buses {
         self.by_id.values().map(Box::as_ref)
     }
 
+    /// The buses and their peers agree about each other.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn assert_consistent(&self, peers: &Peers) {
+        for bus in self.all() {
+            let readers = bus.readers.iter().map(|reader| reader.id.channel);
+            for channel in readers.chain(bus.attachment().map(|attachment| attachment.agent)) {
+                assert_eq!(peers.get(channel.peer).and_then(|peer| peer.bus(channel.channel)), Some(bus.id));
+            }
+            let users = bus.attachment().map_or(0, |attachment| attachment.uplink.users);
+            assert_eq!(bus.readers.iter().filter(|reader| reader.is_intact()).count(), users);
+            assert!(!bus.is_unused(), "{} is left behind", bus.name);
+        }
+    }
+
     pub(crate) fn listed_count(&self) -> usize {
         self.listed.len()
     }

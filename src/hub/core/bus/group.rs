@@ -22,7 +22,7 @@ impl GroupBus<'_> {
         writer: Option<ClientWriter>,
         cx: &mut Context,
     ) {
-        self.0.frames += 1;
+        self.0.traffic.count_carried(1);
         self.0.readers.deliver_to(|reader| Some(reader.id) != writer, &delivery(frame, waited, None, cx), cx);
     }
 
@@ -52,7 +52,7 @@ impl GroupBus<'_> {
             writer if age > cx.settings.max_frame_age => (writer, LossReason::Stale),
             writer => return Some(writer),
         };
-        let _ = self.0.count_injection(Err(reason), cx);
+        let _ = self.0.traffic.count_injection(Err(reason), &mut cx.counters);
         self.tell_writer(writer, reason, cx);
         None
     }

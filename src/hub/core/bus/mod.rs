@@ -1,5 +1,6 @@
 //! One bus. It owns its readers and writers, and keeps them true to its agent and to the access rules.
 
+mod access;
 mod attachment;
 mod catalogue;
 mod demand;
@@ -9,18 +10,21 @@ mod news;
 mod origins;
 mod readers;
 mod run;
+mod traffic;
 mod uplink;
 mod writers;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use self::access::{AccessReview, Changed};
 pub(super) use self::attachment::Attachment;
 pub(super) use self::catalogue::Buses;
-use self::demand::{Demanded, Withheld};
+use self::demand::Demanded;
 use self::news::{News, state_of};
 pub(super) use self::origins::{ClientWriter, Stage, Writer};
 pub(super) use self::readers::{ChannelOptions, Phase, Readers};
 pub(super) use self::run::{Run, Source};
+use self::traffic::Traffic;
 pub(super) use self::uplink::Readiness;
 pub(super) use self::writers::{Injection, Token};
 use super::context::{Context, Event};
@@ -46,35 +50,28 @@ pub(super) struct Bus {
     pub bridges_in: usize,
     /// What those bridges need of it.
     bridge_demand: Demand,
-    pub withheld: Withheld,
+    pub traffic: Traffic,
     attachment: Option<Attachment>,
     /// A group serves it instead of an agent.
     is_group: bool,
     readers: Readers,
     /// While there is some, the bus is in `Context::unannounced`.
     news: Option<Box<News>>,
-    /// In both directions.
-    frames: u64,
-    /// Injections that the hub dropped, or that agents before the present one did.
-    tx_dropped: u64,
 }
 
 impl Bus {
     fn new(id: InterfaceId, name: BusName) -> Self {
-        let readers = Readers::default();
         Self {
             id,
             name,
             bridges_out: 0,
             bridges_in: 0,
             bridge_demand: Demand::default(),
-            withheld: Withheld::default(),
+            traffic: Traffic::default(),
             attachment: None,
             is_group: false,
-            readers,
+            readers: Readers::default(),
             news: None,
-            frames: 0,
-            tx_dropped: 0,
         }
     }
 
@@ -102,14 +99,11 @@ impl Bus {
         self.is_group || self.attachment().is_some_and(|attachment| attachment.is_up)
     }
 
-    /// With those that the agent has withheld.
-    pub(super) fn frames(&self, now: Instant) -> u64 {
-        self.frames.saturating_add(self.withheld.count(now))
-    }
-
     /// Injections that never reached the wire, wherever they were dropped.
     pub(super) fn tx_dropped(&self) -> u64 {
-        self.tx_dropped.saturating_add(self.attachment().map_or(0, |attachment| attachment.tx_dropped))
+        self.traffic
+            .tx_dropped()
+            .saturating_add(self.attachment().map_or(0, |attachment| attachment.tx_dropped))
     }
 
     // The agent
@@ -122,11 +116,9 @@ impl Bus {
 
     /// The agent has left `cx.peers`.
     fn detach(&mut self, cx: &mut Context) {
-        self.tx_dropped = self.tx_dropped();
-        if let Some(mut attachment) = self.attachment.take().required() {
-            attachment.uplink.wake_waiting(cx);
-            attachment.demand.iter_mut().for_each(|demand| demand.wake_waiting(cx));
-            attachment.writers.resume_caught_up(cx);
+        if let Some(attachment) = self.attachment.take().required() {
+            self.traffic.count_dropped(attachment.tx_dropped);
+            attachment.end(cx);
         }
         self.news(cx).has_state = true;
         self.announce(cx);
@@ -159,12 +151,7 @@ impl Bus {
 
     pub(super) fn set_pace(&mut self, pace: &Pace, cx: &mut Context) {
         let Some(attachment) = self.attachment.as_mut().required() else { return };
-        let (rate, was_paced) = (pace.effective_rate(), attachment.rate != 0);
-        (attachment.rate, attachment.tx_dropped) = (rate, pace.tx_dropped.get());
-        if let Some(agent) = cx.peers.touch(attachment.agent.peer) {
-            agent.outbox.set_rate(attachment.agent.channel, rate, cx.clock.now());
-        }
-        if !self.readers.is_empty() && (was_paced || rate != 0) {
+        if attachment.set_pace(pace, cx) && !self.readers.is_empty() {
             self.news(cx).has_pace = true;
         }
     }
@@ -219,11 +206,7 @@ impl Bus {
     /// The agent's outbox has been flushed.
     pub(super) fn handle_flushed(&mut self, cx: &mut Context) {
         if let Some(attachment) = self.attachment.as_mut().required() {
-            attachment.writers.resume_caught_up(cx);
-            attachment.uplink.handle_timeouts(cx);
-            if let Some(demand) = &mut attachment.demand {
-                demand.update(&self.readers, &self.bridge_demand, attachment.uplink.is_switching(), cx);
-            }
+            attachment.handle_flushed(&self.readers, &self.bridge_demand, cx);
         }
     }
 
@@ -311,13 +294,7 @@ impl Bus {
         let Some(reader) = self.readers.remove(channel).required() else { return };
         self.follow_reader(channel, cx);
         if let Some(attachment) = &mut self.attachment {
-            attachment.writers.release(reader.token, cx);
-            if cx.peers.get(channel.peer).is_none_or(|peer| peer.has_lanes()) {
-                attachment.writers.resume(channel, cx);
-            }
-            if reader.is_intact() {
-                attachment.uplink.remove_user(cx);
-            }
+            attachment.remove_channel(&reader, cx);
         }
         if let Some((client, outbox)) = cx.peers.get_mut(channel.peer).and_then(|peer| peer.client_mut()) {
             client.remove_channel(channel.channel, outbox);
@@ -328,24 +305,14 @@ impl Bus {
 
     /// Applies the rules anew to one key's channels and queued frames, or to those of every key.
     pub(super) fn review_access(&mut self, only: Option<Fingerprint>, cx: &mut Context) {
-        // Neighbours mostly have the same key, and resolving is slow.
-        let mut last: Option<(Fingerprint, Access)> = None;
-        let mut resolve = |writer: &ClientWriter| {
-            let key = writer.key.filter(|&key| only.is_none_or(|only| key == only))?;
-            last.take_if(|(resolved, _)| *resolved != key);
-            Some(last.get_or_insert_with(|| (key, cx.rules.access(Some(key), &self.name))).1)
-        };
-        let mut changed = Vec::new();
-        for reader in self.readers.iter_mut() {
-            if let Some(access) = resolve(&reader.id).filter(|&access| access != reader.access) {
-                changed.push((reader.id.channel, std::mem::replace(&mut reader.access, access).read));
-            }
-        }
-        let is_denied = |writer: &Writer| matches!(writer, Writer::Client(client) if resolve(client).is_some_and(|access| !access.write));
-        let denied =
-            self.attachment.as_ref().map(|attachment| attachment.flows_of(is_denied)).unwrap_or_default();
+        let mut review = AccessReview::new(&cx.rules, &self.name, only);
+        let changed = review.apply(&mut self.readers);
+        let denied = self
+            .attachment()
+            .map(|attachment| attachment.flows_of(|writer| review.denies(writer)))
+            .unwrap_or_default();
         self.discard_injections(LossReason::Denied, cx, |flow| denied.contains(&flow));
-        for (channel, could_read) in changed {
+        for Changed { channel, could_read } in changed {
             if let (Some(Attachment { demand: Some(demand), .. }), Some(reader)) =
                 (&mut self.attachment, self.readers.get(channel))
             {
@@ -409,7 +376,7 @@ impl Bus {
     pub(super) fn deliver(&mut self, run: &Run<'_>, cx: &mut Context) -> Source {
         let Some(attachment) = self.attachment.as_mut().required() else { return Source::Other };
         let count = run.count as u64;
-        self.frames += count;
+        self.traffic.count_carried(count);
         cx.counters.received += count;
         if self.readers.is_empty() && self.bridges_out == 0 {
             cx.counters.unroutable += count;
@@ -448,7 +415,7 @@ impl Bus {
             _ => Err(LossReason::Offline),
         };
         let token = reader.token;
-        if let Err(reason) = self.count_injection(outcome, cx) {
+        if let Err(reason) = self.traffic.count_injection(outcome, &mut cx.counters) {
             self.tell_writer(channel, reason, 1, cx);
         } else if let Some(attachment) = self.attachment.as_mut().filter(|_| is_reliable)
             && let Err(reason) = attachment.writers.limit(id, token, cx)
@@ -463,21 +430,7 @@ impl Bus {
             .attachment
             .as_mut()
             .map_or(Err(LossReason::Offline), |attachment| attachment.inject(injection, cx));
-        self.count_injection(outcome, cx)
-    }
-
-    #[inline]
-    pub(super) fn count_injection(
-        &mut self,
-        outcome: Result<(), LossReason>,
-        cx: &mut Context,
-    ) -> Result<(), LossReason> {
-        cx.counters.offered += 1;
-        self.frames += u64::from(outcome.is_ok());
-        outcome.inspect_err(|&reason| {
-            cx.counters.dropped.add(reason, 1);
-            self.tx_dropped = self.tx_dropped.saturating_add(1);
-        })
+        self.traffic.count_injection(outcome, &mut cx.counters)
     }
 
     /// A writer of the hub's own has gone, and takes its queued frames with it.
@@ -503,14 +456,8 @@ impl Bus {
     }
 
     fn discard_injections(&mut self, reason: LossReason, cx: &mut Context, which: impl Fn(Flow) -> bool) {
-        let Some(agent) = self.attachment().and_then(|attachment| cx.peers.get_mut(attachment.agent.peer))
-        else {
-            return;
-        };
-        let id = agent.id;
-        for (flow, frames) in agent.outbox.discard(which) {
-            // Paused writers may be read again after its next flush.
-            cx.peers.touch(id);
+        let discarded = self.attachment().map(|attachment| attachment.discard(which, cx));
+        for (flow, frames) in discarded.unwrap_or_default() {
             self.lose_injections(flow, Stage::Queued, reason, frames as u64, cx);
         }
     }
@@ -532,18 +479,9 @@ impl Bus {
     ) {
         let Some(attachment) = self.attachment.as_mut().required() else { return };
         if stage == Stage::Queued {
-            cx.counters.dropped.add(reason, frames);
-            self.tx_dropped = self.tx_dropped.saturating_add(frames);
-            cx.peers
-                .get_mut(attachment.agent.peer)
-                .into_iter()
-                .for_each(|agent| agent.frames.dropped += frames);
-        } else {
-            cx.counters.reported.add(reason, frames);
+            self.traffic.count_dropped(frames);
         }
-        for (writer, frames) in
-            attachment.writers.origins.claim_loss(flow.origin, flow.reliable, stage, frames)
-        {
+        for (writer, frames) in attachment.lose(flow, stage, reason, frames, cx) {
             match writer {
                 Writer::Client(id) if self.readers.get(id.channel).is_some_and(|reader| reader.id == id) => {
                     self.tell_writer(id.channel, reason, frames, cx);
@@ -569,23 +507,5 @@ impl Bus {
         if reason != LossReason::Leased || cx.peers.get(channel.peer).is_some_and(|peer| peer.is_extended()) {
             self.fail_if_reliable(channel, reason, cx);
         }
-    }
-
-    /// The bus and its peers agree about each other.
-    #[cfg(any(test, fuzzing))]
-    pub(super) fn assert_consistent(&self, cx: &Context) {
-        let bus_on =
-            |channel: ChannelRef| cx.peers.get(channel.peer).and_then(|peer| peer.bus(channel.channel));
-        let channels = self.readers.iter().map(|reader| reader.id.channel);
-        assert!(
-            channels.chain(self.attachment().map(|attachment| attachment.agent)).all(|channel| bus_on(
-                channel
-            ) == Some(
-                self.id
-            ))
-        );
-        let users = self.attachment().map_or(0, |attachment| attachment.uplink.users);
-        assert_eq!(self.readers.iter().filter(|reader| reader.is_intact()).count(), users);
-        assert!(!self.is_unused(), "{} is left behind", self.name);
     }
 }

@@ -14,7 +14,7 @@ pub(super) use self::link::Link;
 pub(super) use self::requests::{Progress, Requests, Ticket, Turn};
 pub(super) use self::table::{Expulsion, Peers};
 pub(super) use self::wall_clock::{HORIZON, WallClock};
-use super::context::Counters;
+use super::counters::Counters;
 use crate::net::Transport;
 use crate::net::outbox::Outbox;
 use crate::net::server::{PeerId, PeerInfo};

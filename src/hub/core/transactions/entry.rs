@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use crate::hub::core::bus::Bus;
 use crate::hub::core::clock::Clock;
-use crate::hub::core::context::{Context, TransactionCounts};
+use crate::hub::core::context::Context;
+use crate::hub::core::counters::TransactionCounts;
 use crate::hub::core::peer::ChannelRef;
 use crate::net::server::PeerId;
 use crate::wire::Text;
