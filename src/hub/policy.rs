@@ -21,6 +21,7 @@ pub(crate) struct Access {
 }
 
 impl Access {
+    #[cfg(test)]
     pub(crate) const NONE: Self = Self::new(false, false, false);
     pub(crate) const READ: Self = Self::new(true, false, false);
     pub(crate) const FULL: Self = Self::new(true, true, true);

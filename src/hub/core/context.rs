@@ -52,8 +52,6 @@ pub(super) enum Event {
     BusDetached(InterfaceId),
     /// A channel carries nothing more, because it has closed or was reliable and has failed.
     ChannelEnded(ChannelRef, InterfaceId),
-    /// The rules now give an open channel more access, or less.
-    AccessChanged(ChannelRef, InterfaceId),
     /// So many frames that a bridge had passed on were lost.
     BridgeLost(BridgeId, LossReason, u64),
     /// The bridges and groups that a bus is part of have changed.

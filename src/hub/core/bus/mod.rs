@@ -318,7 +318,6 @@ impl Bus {
             {
                 if could_read { demand.follow(Some(reader), cx) } else { demand.restore(reader, cx) }
             }
-            cx.events.push_back(Event::AccessChanged(channel, self.id));
             self.review(channel, cx);
         }
     }
