@@ -1,6 +1,5 @@
 //! The agent: one loop that moves frames between its buses and its hub.
 
-mod advice;
 mod bus;
 pub(crate) mod core;
 pub(crate) mod recorder;
@@ -15,7 +14,6 @@ pub(crate) use bus::Ecu;
 pub(crate) use bus::{BusError, BusSpec, VEHICLE_DBC};
 use mio::{Events, Poll, Token, Waker};
 
-use self::advice::Advice;
 use self::bus::netlink::{Netlink, Report};
 use self::bus::{Bus, BusEvent};
 use self::core::{Action, BusIndex, Core, Operation, Settings};
@@ -54,7 +52,6 @@ struct Served {
 pub(crate) struct Agent {
     core: Core,
     title: String,
-    advice: Advice,
     buses: Vec<Served>,
     poll: Poll,
     /// For the gaps between a transaction's frames, with when it was last set to ring.
@@ -81,7 +78,7 @@ impl Agent {
         }
         let (mut buses, mut interfaces) = (Vec::new(), Vec::new());
         let title = format!("{} ({})", settings.name, settings.interfaces.join(", "));
-        let (advice, mut core) = (Advice::new(&settings), Core::new(settings));
+        let mut core = Core::new(settings);
         for (index, spec) in specs.iter().enumerate() {
             let bus = spec.open(now)?;
             core.handle_bus_status(BusIndex(index), bus.status(), now);
@@ -94,7 +91,6 @@ impl Agent {
         }
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         Ok(Self {
-            advice,
             title,
             core,
             buses,
@@ -264,9 +260,8 @@ impl Agent {
 
     fn perform(&mut self, action: Action) {
         match action {
-            Action::Registered(hub) => {
+            Action::Registered => {
                 log::info!("registered with {} as {}", self.dialer.endpoint(), self.title);
-                self.advice.give(&hub);
             }
             Action::Pause(channel, paused) => self.dialer.pause(channel, paused),
             Action::Configure(index, operation) => {

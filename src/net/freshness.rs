@@ -86,6 +86,12 @@ impl HubClock {
         self.bounds.map(|bounds| Duration::from_micros((bounds.high - bounds.low) as u64))
     }
 
+    /// Whether `round_trip` is the best of several, or too short to be worth asking again.
+    pub(crate) fn is_settled(&self) -> bool {
+        self.extra_questions == MAX_EXTRA_QUESTIONS
+            || self.bounds.is_some_and(|bounds| bounds.high - bounds.low <= VAGUE_MICROS)
+    }
+
     /// When the question was asked that this is the answer to, rounded up.
     pub(crate) fn asked_at(&self, answer: &Clock) -> Option<Instant> {
         self.origin.checked_add(Duration::from_micros(answer.asked_at.get().saturating_add(1)))

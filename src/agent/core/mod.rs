@@ -2,6 +2,7 @@
 //!
 //! `Core` only dispatches. Each part owns its state, and is lent the `Connection` when it has something to say.
 
+mod advice;
 mod batch;
 mod configure;
 mod connection;
@@ -17,6 +18,7 @@ mod uplink;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use self::advice::Advice;
 use self::configure::Configurations;
 pub(crate) use self::configure::{Configured, Operation};
 use self::connection::Connection;
@@ -72,19 +74,11 @@ impl BusStatus {
     pub(crate) const VIRTUAL: Self = Self { is_up: true, carries_fd: true, bitrate: 0 };
 }
 
-/// What the user may need to know of a hub that has accepted us.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Accepted {
-    pub is_metered: bool,
-    /// Only our own hub lets it be measured.
-    pub round_trip: Option<Duration>,
-}
-
 /// What the driver must do besides moving frames.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Action {
     /// The hub has accepted us.
-    Registered(Accepted),
+    Registered,
     /// Answer with `handle_configured`.
     Configure(BusIndex, Operation),
     /// Stop or resume reading a reliable stream, for a hub that keeps to no window.
@@ -114,6 +108,7 @@ impl std::fmt::Display for Counters {
 pub(crate) struct Core {
     settings: Settings,
     connection: Option<Connection>,
+    advice: Advice,
     demands: Demands,
     uplink: Uplink,
     /// One for each bus.
@@ -134,6 +129,7 @@ impl Core {
         let names = settings.interfaces.iter().enumerate();
         Self {
             connection: None,
+            advice: Advice::new(&settings),
             demands: Demands::new(settings.interfaces.len()),
             uplink: Uplink::new(settings.interfaces.len(), settings.max_frame_age),
             downlinks: names.map(|(index, name)| Downlink::new(BusIndex(index), name)).collect(),
@@ -233,16 +229,14 @@ impl Core {
             RegisterAck::KIND if !connection.is_registered() => {
                 connection.handle_register_ack(&RegisterAck::decode(message)?, &self.settings)?;
                 connection.accept_transactions(self.downlinks.iter().map(Downlink::status));
-                let is_metered = connection.is_metered();
-                if let Some(batch_time) = self.settings.batch_time.filter(|_| is_metered) {
+                if let Some(batch_time) = self.settings.batch_time.filter(|_| connection.is_metered()) {
                     self.uplink.start_batching(batch_time, now);
                 }
-                let round_trip = connection.contact.clock.round_trip();
                 self.uplink.release_early(Some(connection), now);
                 self.downlinks.iter().for_each(|downlink| downlink.report_state(connection));
                 self.health.report(connection, now);
                 self.report_paces();
-                self.actions.push_back(Action::Registered(Accepted { is_metered, round_trip }));
+                self.actions.push_back(Action::Registered);
             }
             Ifconfig::KIND => {
                 let work =
@@ -468,6 +462,7 @@ impl Core {
         let status = InterfaceStatus::new(paces);
         connection.report_status(&status);
         connection.report_path(self.settings.max_frame_age);
+        self.advice.give(connection);
     }
 
     /// Gives the connection all that it takes of what waits.

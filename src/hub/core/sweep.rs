@@ -69,8 +69,11 @@ impl Sweep {
             }
             _ => {}
         }
+        // A flush measures an agent's link, and another program's agent may be sent nothing for hours.
+        let is_unmeasured = self.rounds.is_multiple_of(ROUNDS_PER_RELEASE)
+            && peer.agent().is_some_and(|agent| agent.link.needs_measuring());
         // Frames that wait for a blocked connection are counted when they go stale, not when it returns.
-        if !peer.outbox.is_empty() || peer.agent().is_some_and(|agent| agent.link.needs_measuring()) {
+        if !peer.outbox.is_empty() || is_unmeasured {
             cx.peers.touch(id);
         }
     }
