@@ -49,6 +49,12 @@
 //! asks for blocks of 8 frames and 1 ms. `time` runs from RequestDownload to the answer to RequestTransferExit, and a
 //! row fails unless the ECU then has the image's SHA-256. The relay is on the agent's link. In `gaps` the percentiles
 //! are of the excess over what was asked, by the agent's timestamps, and a gap that is short fails the row.
+//!
+//! `record-size` divides a recording's bytes by its frames after 13 s, for the simulated vehicle and each `--log`.
+//! `record-cpu` is the agent with four full buses of random frames and no reader; `added` is what `--record` adds.
+//! `record-search` fetches a random minute of the simulated vehicle from a ring of 1 GiB that is not in the page cache,
+//! just after the agent has started. In `record-commands` the percentiles are of what a fetch adds to the round trip of
+//! a confirmed send, over 256 kbit/s and 80 ms, and `frames/s` are the fetch's. Each has one trial but `record-cpu`.
 
 mod cellular;
 mod convert;
@@ -59,6 +65,7 @@ mod net;
 mod options;
 mod plan;
 mod process;
+mod recorder;
 mod relay;
 mod replay;
 mod report;
@@ -130,7 +137,7 @@ fn measure(bench: &Bench, rows: &mut [Row]) -> Result {
         for step in 0..rows.len() {
             let row = &mut rows[if round % 2 == 0 { step } else { rows.len() - 1 - step }];
             progress.set_message(format!("{}: {}", row.case.workload.name, row.case.label()));
-            if row.failure.is_none() && (round == 0 || !row.case.workload.is_link()) {
+            if row.failure.is_none() && (round == 0 || !row.case.workload.has_one_trial()) {
                 row.add(bench.run(&row.case));
             }
             if is_interrupted.load(Ordering::Relaxed) {

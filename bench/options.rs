@@ -18,7 +18,8 @@ const LINKS: &str = "link";
     example = "{command_name} --only flood,fleet --subjects canhub,relay --transports quic --variants default",
     example = "{command_name} --hub-command 'can-hub --state-dir {{dir}} --listen tcp://{{tcp}} --listen quic://{{quic}}'",
     note = "Workloads: idle, fleet, flood, fan-out, crowd, crowd-200, quiet-flood, quiet-handshakes, rest, replay,
-  agent, hpfeeds, convert, download, download-far, download-lossy, gaps;
+  agent, hpfeeds, convert, download, download-far, download-lossy, gaps,
+  record-size, record-cpu, record-search, record-commands;
   link for all of link-unread[-metered], link-one-id[-metered], link-all[-metered],
   link-64k-metered, link-every-metered and link-restart, which take three minutes for each vehicle.
 Subjects: canhub, relay, nats, mosquitto, mosquitto-nagle, python, other (--hub-command),
@@ -29,7 +30,7 @@ Variants: default, busy-poll, unconfined, threads (values of --connection-thread
 Choose lighter workloads with --only for a hub that is in use."
 )]
 pub struct Options {
-    /// one short round, without the threads variant and the download, gaps and link workloads: under a minute
+    /// one short round, without the threads variant and the download, gaps, record and link workloads: under a minute
     #[argh(switch)]
     quick: bool,
     /// only these workloads, separated by commas
@@ -50,7 +51,7 @@ pub struct Options {
     /// how long a trial measures; rest and the crowds round it up to whole seconds (default: 0.5)
     #[argh(option, arg_name = "S", from_str_fn(seconds))]
     seconds: Option<Duration>,
-    /// a CAN log for the link workloads to replay, besides the simulated vehicle; repeatable
+    /// a CAN log for record-size and the link workloads to replay, besides the simulated vehicle; repeatable
     #[argh(option, arg_name = "FILE")]
     pub log: Vec<PathBuf>,
     /// the binary to measure (default: the one built with the benchmark)
@@ -98,7 +99,8 @@ impl Options {
     }
 
     pub fn has_chosen(&self, workload: &Workload) -> bool {
-        let is_left_out = workload.is_link() || self.quick && matches!(workload.kind, Kind::AtBus(_));
+        let is_left_out =
+            workload.is_link() || self.quick && matches!(workload.kind, Kind::AtBus(_) | Kind::Record(_));
         self.only.allows(workload.name, !is_left_out)
             || workload.is_link() && self.only.allows(LINKS, !self.quick)
     }

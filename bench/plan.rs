@@ -6,6 +6,7 @@ use crate::cellular::{Reader, Usage};
 use crate::download::Job;
 use crate::endpoint::Transport;
 use crate::load::{Flood, Paced, Shape};
+use crate::recorder::Aspect;
 use crate::sample::Metric::{
     self, CoreShare, CpuPerFrame, LinkPerFrame, LinkRate, Lost, Memory, MemoryPerPeer, P50, P99, Rate,
     Recovery,
@@ -27,6 +28,8 @@ pub enum Kind {
     Link(Usage),
     /// The real agent runs a transaction or ISO-TP.
     AtBus(Job),
+    /// The real agent with its recorder.
+    Record(Aspect),
     /// No peer at all.
     Rest,
     /// No server at all: a log is decoded.
@@ -69,6 +72,11 @@ pub struct Workload {
 }
 
 impl Workload {
+    /// Whether it is long, and hardly depends on the CPU.
+    pub fn has_one_trial(&self) -> bool {
+        self.is_link() || matches!(self.kind, Kind::Record(aspect) if aspect != Aspect::Cpu)
+    }
+
     pub fn is_link(&self) -> bool {
         matches!(self.kind, Kind::Link(_))
     }
@@ -86,7 +94,7 @@ const NO_LOSS: Goal = Goal::AtMost(Lost, 0.0);
 const PLAIN: Workload =
     Workload { name: "", description: "", kind: Kind::Rest, whole_seconds: false, variants: &[], goals: &[] };
 
-pub static WORKLOADS: [Workload; 26] = [
+pub static WORKLOADS: [Workload; 30] = [
     Workload {
         name: "idle",
         description: "1 agent at 1,000 frames/s, 1 client",
@@ -293,6 +301,34 @@ pub static WORKLOADS: [Workload; 26] = [
         goals: &[Goal::AtMost(Recovery, 2.0)],
         ..PLAIN
     },
+    Workload {
+        name: "record-size",
+        description: "what the recorder writes",
+        kind: Kind::Record(Aspect::Size),
+        goals: &[Goal::AtMostWithLog(Metric::DiskPerFrame, 4.5)],
+        ..PLAIN
+    },
+    Workload {
+        name: "record-cpu",
+        description: "the agent records four full 1 Mbit/s buses",
+        kind: Kind::Record(Aspect::Cpu),
+        goals: &[Goal::AtMost(Metric::AddedCore, 0.05)],
+        ..PLAIN
+    },
+    Workload {
+        name: "record-search",
+        description: "a minute is fetched from a full ring of 1 GiB",
+        kind: Kind::Record(Aspect::Search),
+        goals: &[Goal::AtMost(Metric::Time, 1.0)],
+        ..PLAIN
+    },
+    Workload {
+        name: "record-commands",
+        description: "what a fetch adds to the round trip of a command, at 256 kbit/s",
+        kind: Kind::Record(Aspect::Commands),
+        goals: &[Goal::AtMost(P99, 0.1)],
+        ..PLAIN
+    },
 ];
 
 /// How a subject is run.
@@ -339,7 +375,7 @@ pub struct Case {
     pub subject: Subject,
     pub transport: Transport,
     pub variant: Variant,
-    /// What the vehicle of a `link` workload replays, unless it is simulated.
+    /// What the vehicle of `record-size` or a `link` workload replays, unless it is simulated.
     pub log: Option<&'static Path>,
 }
 

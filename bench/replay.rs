@@ -71,7 +71,7 @@ pub fn await_bus(client: &mut Client, bus: &BusName, agent: &mut Process) -> Res
 }
 
 /// A candump log of frames back to back, each starting with its serial number.
-fn full_bus(bus: usize, frames: u32) -> Result<String> {
+pub fn full_bus(bus: usize, frames: u32) -> Result<String> {
     let (mut random, mut log, mut micros) = (fastrand::Rng::with_seed(bus as u64), String::new(), 1_000_000);
     for serial in 0..frames {
         micros += random.u64(FRAME_MICROS);

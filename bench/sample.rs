@@ -25,6 +25,8 @@ pub enum Metric {
     DisturbanceRate,
     LoadShare,
     Time,
+    DiskPerFrame,
+    AddedCore,
     LinkRate,
     LinkPerFrame,
     Recovery,

@@ -4,6 +4,7 @@ use crate::Result;
 use crate::endpoint::Transport;
 use crate::options::Options;
 use crate::plan::{Case, Kind, Variant, WORKLOADS};
+use crate::recorder::Aspect;
 use crate::server::placeholder;
 use crate::subject::Subject;
 
@@ -35,6 +36,9 @@ fn is_useful(case: &Case, options: &Options) -> bool {
     use {Subject::*, Transport::*};
     let Case { workload, subject, transport, variant, log } = *case;
     let fits_workload = match workload.kind {
+        Kind::Record(aspect) => {
+            subject == Canhub && transport == Quic && (log.is_none() || aspect == Aspect::Size)
+        }
         Kind::Link(_) => subject == Canhub && transport == Quic,
         _ if log.is_some() => false,
         Kind::AtBus(_) => subject == Canhub && transport == Quic,

@@ -14,7 +14,7 @@ use crate::process::{Cpus, Process};
 use crate::replay::Replay;
 use crate::sample::{Metric, Sample};
 use crate::server::Server;
-use crate::{Result, convert, download};
+use crate::{Result, convert, download, recorder};
 
 /// With fewer peers, the memory of each is lost in that of the buffers they share.
 const PEERS_TO_AVERAGE: usize = 400;
@@ -60,6 +60,10 @@ impl Bench {
                 self.replay(&server, (buses, watches_agent), folder.path(), [warm_up, span])
             }
             Kind::AtBus(job) => download::run(job, &self.options.canhub, &self.cpus, &server, folder.path()),
+            Kind::Record(aspect) => {
+                recorder::Trial { bench: self, hub: &server.endpoint, folder: folder.path() }
+                    .run(aspect, case.log)
+            }
             Kind::Link(usage) => {
                 Vehicle::start(&self.options.canhub, &self.cpus, &server, usage, case.log, folder.path())
                     .and_then(|vehicle| vehicle.measure(usage, &mut server, &self.cpus))

@@ -24,6 +24,8 @@ impl Metric {
             Self::DisturbanceRate => "beside",
             Self::LoadShare => "load",
             Self::Time => "time",
+            Self::DiskPerFrame => "disk/frame",
+            Self::AddedCore => "added",
             Self::LinkRate => "link/s",
             Self::LinkPerFrame => "link/frame",
             Self::Recovery => "back in",
@@ -35,9 +37,9 @@ impl Metric {
         let units = match self {
             Self::P50 | Self::P99 | Self::P999 | Self::Recovery | Self::Time | Self::CpuPerFrame => TIME,
             Self::Rate | Self::DisturbanceRate => RATE,
-            Self::CoreShare | Self::LoadShare => SHARE,
+            Self::CoreShare | Self::AddedCore | Self::LoadShare => SHARE,
             Self::Memory | Self::MemoryPerPeer => SIZE,
-            Self::LinkRate | Self::LinkPerFrame => BYTES,
+            Self::LinkRate | Self::LinkPerFrame | Self::DiskPerFrame => BYTES,
             Self::Lost => return value.to_string(),
         };
         let (size, unit) = units.iter().rfind(|(size, _)| value >= *size).unwrap_or(&units[0]);
