@@ -2,6 +2,7 @@
 
 mod bus;
 pub(crate) mod core;
+pub(crate) mod port;
 pub(crate) mod recorder;
 pub(crate) mod transactions;
 
@@ -16,7 +17,8 @@ use mio::{Events, Poll, Token, Waker};
 
 use self::bus::netlink::{Netlink, Report};
 use self::bus::{Bus, BusEvent};
-use self::core::{Action, BusIndex, Core, Operation, Settings};
+use self::core::{Action, Core, Operation, Settings};
+use self::port::BusIndex;
 use self::recorder::Recorder;
 use crate::base::clock::Alarm;
 use crate::base::service::Watchdog;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::script::{Script, encoded, frames, key, models_for_hub, models_from_hub};
-use crate::agent::core::{BusIndex, BusStatus, Written};
+use crate::agent::port::{BusIndex, BusStatus, Written};
 use crate::can::{Filter, Timestamp};
 use crate::client::{OpenOptions, Step, TransactionOptions};
 use crate::hub::policy::Policy;

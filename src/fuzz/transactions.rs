@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::script::{Script, encoded, written};
-use crate::agent::core::{BusIndex, BusStatus, Written};
+use crate::agent::port::{BusIndex, BusStatus, Written};
 use crate::agent::transactions::Transactions;
 use crate::can::{Filter, Frame, Id, Timestamp, isotp};
 use crate::net::Arrival;

@@ -153,7 +153,7 @@ fn play(seed: u64) -> (Ending, bool) {
     check(&steps, &owner, (ending != Ending::None).then_some(ended_at.max(is_heard_from) + TRANSIT));
     assert!(ending != Ending::None || owner.outcome == Some(Ok(())), "{:?}", owner.outcome);
     assert!(
-        !world.agents[0].core.runs_transactions(crate::agent::core::BusIndex(0))
+        !world.agents[0].core.runs_transactions(crate::agent::port::BusIndex(0))
             || owner.outcome == Some(Ok(()))
     );
     world.finish();

@@ -266,10 +266,6 @@ impl PendingLosses {
         }
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.reports.is_empty()
-    }
-
     /// Appends the reports to the waiting `control` messages, if they are due and few of those wait.
     pub(crate) fn encode_due(&mut self, control: &mut Vec<u8>, now: Instant) {
         let is_due = !self.reports.is_empty() && self.not_before.is_none_or(|time| now >= time);

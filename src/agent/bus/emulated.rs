@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Bus, BusEvent, Ecu};
-use crate::agent::core::{BusStatus, Written};
+use crate::agent::port::{BusStatus, Written};
 use crate::base::clock::earliest;
 use crate::can::{Frame, Timestamp};
 

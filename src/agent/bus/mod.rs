@@ -16,7 +16,7 @@ pub(crate) use vehicle::VEHICLE_DBC;
 use self::emulated::Emulated;
 use self::netlink::Link;
 use self::socketcan::SocketCan;
-use super::core::{BusStatus, Written};
+use super::port::{BusStatus, Written};
 use crate::can::{Frame, Timestamp, log};
 use crate::wire::check_interface_name;
 

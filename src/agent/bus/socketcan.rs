@@ -8,7 +8,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 
 use super::netlink::Link;
 use super::{Bus, BusEvent};
-use crate::agent::core::{BusStatus, Written};
+use crate::agent::port::{BusStatus, Written};
 use crate::base::{Throttle, clock};
 use crate::can::socket::{Socket, decode, stamp};
 use crate::can::{Frame, Kind};

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use zerocopy::little_endian::U32;
 
-use super::BusIndex;
 use super::connection::Connection;
+use crate::agent::port::BusIndex;
 use crate::can::interface::InterfaceSettings;
 use crate::wire::control::{Ifconfig, IfconfigReply, IfconfigStatus};
 use crate::wire::settings::{LongIfconfig, LongIfconfigReply, SettingsOperation};

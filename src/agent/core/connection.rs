@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use super::Settings;
 use super::reports::Reports;
-use super::{BusIndex, BusStatus, Settings};
+use crate::agent::port::{BusIndex, BusStatus};
 use crate::agent::transactions::Transactions;
 use crate::base::clock::earliest;
 use crate::base::shell_word;

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::BusIndex;
 use super::connection::Connection;
+use crate::agent::port::BusIndex;
 use crate::can::thin::Thinner;
 use crate::can::{Frame, Timestamp};
 use crate::wire::demand::{BusTraffic, Demand, DemandAck};

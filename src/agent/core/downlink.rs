@@ -4,8 +4,9 @@ use std::time::Instant;
 
 use super::connection::Connection;
 use super::credit::Credit;
-use super::transmit::{Delivery, Injection, Outcome, Transmitter, Written};
-use super::{BusIndex, BusStatus};
+use super::injection::{Delivery, Injection};
+use super::transmit::{Outcome, Transmitter};
+use crate::agent::port::{BusIndex, BusStatus, Written};
 use crate::base::Throttle;
 use crate::can::interface::FdRates;
 use crate::can::{Frame, Kind};

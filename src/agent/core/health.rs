@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::BusIndex;
 use super::connection::Connection;
+use crate::agent::port::BusIndex;
 use crate::can::interface::{InterfaceInfo, InterfaceSettings};
 use crate::wire::control::capability;
 use crate::wire::settings::BusInfo;

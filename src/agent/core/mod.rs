@@ -10,6 +10,7 @@ mod credit;
 mod demand;
 mod downlink;
 mod health;
+mod injection;
 mod reports;
 mod transmit;
 mod unconfirmed;
@@ -25,9 +26,9 @@ use self::connection::Connection;
 use self::demand::Demands;
 use self::downlink::Downlink;
 use self::health::Health;
-pub(crate) use self::transmit::Written;
-use self::transmit::{Delivery, Injection};
+use self::injection::{Delivery, Injection};
 use self::uplink::Uplink;
+use super::port::{BusIndex, BusStatus, Written};
 use super::recorder::Recorder;
 use super::transactions::Transactions;
 use crate::base::clock::earliest;
@@ -44,10 +45,6 @@ use crate::wire::{
     self, Channel, FrameBuffer, FrameView, Malformed, Message, Origin, ReadBuffer, Route, frame_flag,
 };
 
-/// A bus's place on the command line.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct BusIndex(pub usize);
-
 #[derive(Debug, Clone)]
 pub(crate) struct Settings {
     pub name: String,
@@ -59,19 +56,6 @@ pub(crate) struct Settings {
     pub batch_time: Option<Duration>,
     /// Ours, for telling the user how to admit us.
     pub fingerprint: Option<Fingerprint>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct BusStatus {
-    pub is_up: bool,
-    pub carries_fd: bool,
-    /// In bit/s; 0 if the bus has none.
-    pub bitrate: u32,
-}
-
-impl BusStatus {
-    pub(crate) const ABSENT: Self = Self { is_up: false, carries_fd: false, bitrate: 0 };
-    pub(crate) const VIRTUAL: Self = Self { is_up: true, carries_fd: true, bitrate: 0 };
 }
 
 /// What the driver must do besides moving frames.

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::transmit::Injection;
+use super::injection::Injection;
 use crate::can::Frame;
 
 /// What the kernel holds cannot be recalled when it grows stale, so it is given little.

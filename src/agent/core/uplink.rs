@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::BusIndex;
 use super::batch::Batcher;
 use super::connection::Connection;
+use crate::agent::port::BusIndex;
 use crate::base::Throttle;
 use crate::net::Sink;
 use crate::net::dial::DisconnectReason;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::tap::{Batch, MAX_BATCH_ENTRIES};
-use crate::agent::core::BusIndex;
+use crate::agent::port::BusIndex;
 use crate::can::recording::{Block, Entry, MAX_ENTRIES, Period, RunId, Section, Stored};
 
 /// A block with this many entries is sealed.

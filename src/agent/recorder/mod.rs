@@ -31,7 +31,7 @@ use self::engine::{Command, Reply};
 use self::fetches::Fetches;
 use self::tap::{Batch, Tap};
 pub(crate) use self::threads::{Options, StartError, Threads};
-use super::core::BusIndex;
+use super::port::BusIndex;
 use crate::can::{Frame, Timestamp};
 use crate::wire::fetch::{AgentFetch, FetchCredit, FetchEnd, FetchReceipt, FetchStatus, WithTail};
 use crate::wire::history::{Query, RecorderStatus, Recording};

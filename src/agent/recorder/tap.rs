@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::agent::core::BusIndex;
+use crate::agent::port::BusIndex;
 use crate::can::recording::{Entry, Gap, GapReason, wall_time};
 use crate::can::{Frame, Timestamp};
 

@@ -16,7 +16,7 @@ use std::time::Instant;
 use self::owners::Owners;
 use self::socket::Socket;
 use self::transaction::{Continuation, Transaction};
-use super::core::{BusIndex, BusStatus, Written};
+use super::port::{BusIndex, BusStatus, Written};
 use crate::base::clock::earliest;
 use crate::can::{Frame, Kind, Timestamp};
 use crate::wire::extension::LossReason;

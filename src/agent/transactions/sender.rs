@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::Write;
-use crate::agent::core::Written;
+use crate::agent::port::Written;
 use crate::base::clock::earliest;
 use crate::can::{Frame, take_echoed};
 

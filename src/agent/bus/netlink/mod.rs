@@ -16,7 +16,8 @@ use nix::sys::socket::NetlinkAddr;
 use socket2::Socket;
 
 pub(in crate::agent) use self::link::Link;
-use crate::agent::core::{BusIndex, Configured, Operation};
+use crate::agent::core::{Configured, Operation};
+use crate::agent::port::BusIndex;
 use crate::base::{ThreadGroup, Throttle, clock};
 use crate::can::interface::InterfaceSettings;
 use crate::wire::Text;

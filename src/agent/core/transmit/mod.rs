@@ -6,60 +6,17 @@ mod tests;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::injection::Injection;
 use super::unconfirmed::Unconfirmed;
+use crate::agent::port::Written;
 use crate::base::clock::earliest;
 use crate::can::Frame;
 use crate::wire::extension::LossReason;
-use crate::wire::{Origin, Route};
 
 /// Beyond this the oldest is dropped. Reliable frames are bounded by the window instead.
 const MAX_LOSSY_WAITING: usize = 8192;
 const FIRST_RETRY: Duration = Duration::from_millis(1);
 const LONGEST_RETRY: Duration = Duration::from_millis(32);
-
-/// What a bus did with a frame.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Written {
-    /// Its echo will follow.
-    Taken,
-    /// Try the same frame again later.
-    Busy,
-    Refused(LossReason),
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Delivery {
-    Lossy {
-        expires: Instant,
-    },
-    Reliable,
-    /// It is with the kernel, and its writer can no longer be named.
-    Disowned,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Injection {
-    pub frame: Frame,
-    /// Goes back on the echo.
-    pub route: Route,
-    pub delivery: Delivery,
-}
-
-impl Injection {
-    pub(super) fn is_reliable(&self) -> bool {
-        self.delivery == Delivery::Reliable
-    }
-
-    fn expires(&self) -> Option<Instant> {
-        if let Delivery::Lossy { expires } = self.delivery { Some(expires) } else { None }
-    }
-
-    /// Forgets the writer. The bridged flag stays, or the echo would be bridged again.
-    pub(super) fn disown(&mut self) {
-        self.route = Route::new(self.route.is_bridged(), false, Origin::NONE);
-        self.delivery = Delivery::Disowned;
-    }
-}
 
 /// What became of an injection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -1,4 +1,6 @@
 use super::*;
+use crate::agent::core::injection::Delivery;
+use crate::wire::{Origin, Route};
 
 const MS: Duration = Duration::from_millis(1);
 
