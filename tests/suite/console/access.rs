@@ -171,6 +171,7 @@ fn beyond_loopback_it_needs_tls_of_its_own_or_of_a_proxy() {
         Console::start(&hub, "unix", &["--cert", &hub.path("cert.pem"), "--key", &hub.path("key.pem")]);
     let mut roots = rustls::RootCertStore::empty();
     roots.add(made.cert.der().clone()).unwrap();
+    #[allow(deprecated, reason = "it takes the one provider that is built in")]
     let config = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
     for (start, host, status) in
         [("/api/buses", "can.test", 200), ("/plot.js", "can.test", 200), ("/", "x.test", 403)]
