@@ -243,8 +243,11 @@ fn read_bus(row: &Row<'_>, column: usize) -> Result<BusName, Fault> {
 /// Two plain words each, since the notation of the command line reads meaning into the digits.
 fn read_filters(row: &Row<'_>, column: usize) -> Result<Vec<Filter>, Fault> {
     let word = |text: &str| u32::from_str_radix(text, 16).ok();
-    let filter =
-        |text: &str| text.split_once(':').and_then(|(id, mask)| Some(Filter::new(word(id)?, word(mask)?)));
+    let filter = |text: &str| {
+        let (id, mask) = text.split_once([':', '~'])?;
+        let plain = Filter::new(word(id)?, word(mask)?);
+        Some(if text.contains('~') { plain.inverted() } else { plain })
+    };
     row.get::<_, String>(column)?
         .split_whitespace()
         .map(filter)
@@ -253,7 +256,10 @@ fn read_filters(row: &Row<'_>, column: usize) -> Result<Vec<Filter>, Fault> {
 }
 
 fn filters_text(filters: &[Filter]) -> String {
-    filters.iter().map(|each| format!("{:08X}:{:08X}", each.id(), each.mask())).collect::<Vec<_>>().join(" ")
+    let text = |each: &Filter| {
+        format!("{:08X}{}{:08X}", each.id(), if each.is_inverted() { '~' } else { ':' }, each.mask())
+    };
+    filters.iter().map(text).collect::<Vec<_>>().join(" ")
 }
 
 fn write_group(database: &Connection, group: &str, change: &GroupChange) -> rusqlite::Result<usize> {

@@ -4,8 +4,8 @@ use zerocopy::little_endian::{U16, U64};
 
 use super::control::WireFilter;
 use super::extension::BridgeRule;
+pub(crate) use super::rule_filters::{filter_fields, read_filters};
 use super::{BusName, MAX_FILTERS, Text};
-use crate::can::Filter;
 
 pub(crate) const MAX_GROUPS: usize = 16;
 pub(crate) const MAX_MEMBERS: usize = 16;
@@ -28,17 +28,6 @@ impl BusField {
     pub(crate) fn get(&self) -> Option<BusName> {
         BusName::from_fields(&self.agent, &self.interface)
     }
-}
-
-/// The first `N` filters, and how many that is.
-pub(crate) fn filter_fields<const N: usize>(filters: &[Filter]) -> (u8, [WireFilter; N]) {
-    let fields = std::array::from_fn(|index| filters.get(index).map(WireFilter::from).unwrap_or_default());
-    (filters.len().min(N) as u8, fields)
-}
-
-/// The filters, unless their count is out of range.
-pub(crate) fn read_filters(count: u8, fields: &[WireFilter]) -> Option<Vec<Filter>> {
-    Some(fields.get(..count.into())?.iter().map(Filter::from).collect())
 }
 
 /// The bus `group/NAME`, if a group may have that name: 1 to 15 letters, digits, dots, underscores or hyphens.

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use zerocopy::little_endian::{U16, U32, U64};
 
 use super::control::WireFilter;
+use super::rule_filters::{filter_fields, read_filters};
 use super::{BusName, Channel, MAX_FILTERS, QUIET_CONTROL_BYTES, Text};
 use crate::can::Filter;
 
@@ -101,16 +102,13 @@ impl BridgeRule {
     }
 
     pub(crate) fn with_filters(mut self, filters: &[Filter]) -> Self {
-        for (field, filter) in self.filters.iter_mut().zip(filters) {
-            *field = filter.into();
-            self.count += 1;
-        }
+        (self.count, self.filters) = filter_fields(filters);
         self
     }
 
     /// The filters, unless their count is out of range.
     pub(crate) fn filters(&self) -> Option<Vec<Filter>> {
-        Some(self.filters.get(..self.count.into())?.iter().map(Filter::from).collect())
+        read_filters(self.count, &self.filters)
     }
 }
 

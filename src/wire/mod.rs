@@ -77,6 +77,7 @@ mod names;
 pub(crate) mod overview;
 mod page;
 pub(crate) mod pending;
+mod rule_filters;
 pub(crate) mod settings;
 #[cfg(test)]
 mod tests;

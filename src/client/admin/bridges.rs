@@ -53,7 +53,7 @@ impl Admin {
         if from == to {
             return Err(Error::BridgeToItself);
         }
-        let filters = Filter::without_inversion(filters, MAX_FILTERS).ok_or(Error::TooManyFilters)?;
+        let filters = self.rule_filters(filters, MAX_FILTERS).ok_or(Error::InvertedFilter)?;
         let rule = BridgeRule::between(from, to).with_filters(&filters);
         let result = self.connection.change(&BridgeAdd { rule }, Error::Full("bridges"));
         // The reply does not say why.
@@ -71,6 +71,14 @@ impl Admin {
         self.require_bridges()?;
         let request = BridgeDelete { rule: BridgeRule::between(from, to) };
         self.connection.change(&request, Error::NoSuchBridge(from.clone(), to.clone()))
+    }
+
+    /// `filters` as this hub can keep them, if that takes no more than `most`.
+    pub(super) fn rule_filters(&self, filters: &[Filter], most: usize) -> Option<Vec<Filter>> {
+        if self.connection.has(capability::LOOKUP) {
+            return (filters.len() <= most).then(|| filters.to_vec());
+        }
+        Filter::without_inversion(filters, most)
     }
 
     fn require_bridges(&self) -> Result<(), Error> {

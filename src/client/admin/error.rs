@@ -80,6 +80,11 @@ pub enum Error {
     /// A bridge takes 16 filters.
     #[error("{}", crate::client::Error::TooManyFilters)]
     TooManyFilters,
+    /// An older hub keeps an inverted filter as one plain filter for each bit of its mask, and takes 16.
+    #[error(
+        "this hub keeps ID~MASK as one filter for each bit of the mask, 16 at most; use fewer bits, or upgrade the hub"
+    )]
+    InvertedFilter,
     /// No bus has this number.
     #[error("there is no interface {0}; `canhub admin interfaces` lists them")]
     NoSuchInterfaceId(InterfaceId),

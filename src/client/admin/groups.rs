@@ -104,7 +104,7 @@ impl Admin {
     /// Adds a group, or replaces its filters, which are at most 16.
     pub fn set_group(&mut self, name: &str, filters: &[Filter]) -> Result<(), Error> {
         let (count, filters) =
-            filter_fields(&Filter::without_inversion(filters, MAX_FILTERS).ok_or(Error::TooManyFilters)?);
+            filter_fields(&self.rule_filters(filters, MAX_FILTERS).ok_or(Error::TooManyFilters)?);
         let request = GroupSet { name: name_field(name)?, count, reserved: [0; 3], filters };
         self.change_group(&request, name, Error::GroupNameInUse(name.to_owned()), "groups")
     }
@@ -123,7 +123,7 @@ impl Admin {
         filters: &[Filter],
     ) -> Result<(), Error> {
         let (count, filters) = filter_fields(
-            &Filter::without_inversion(filters, MAX_MEMBER_FILTERS).ok_or(Error::TooManyMemberFilters)?,
+            &self.rule_filters(filters, MAX_MEMBER_FILTERS).ok_or(Error::TooManyMemberFilters)?,
         );
         let (field, direction) = (BusField::new(bus), Direction::ALL[direction as usize].1.into());
         let request =

@@ -226,6 +226,13 @@ fn either_admin_manages_either_hub_and_no_field_is_gone() {
             admin(version, &["acl", "add", "*", &format!("{name}/*"), "ro"]);
             admin(version, &["bridges", "add", BUS, &format!("{name}/can0"), "100:700"]);
         }
+        // The old hub knows no inverted filter, and is given one for each bit.
+        admin(New, &["bridges", "add", "x/can0", "y/can0", "100~300"]);
+        assert!(admin(New, &["bridges"]).contains(if hub == Old {
+            " 000:100,200:200 "
+        } else {
+            " 100~300 "
+        }));
         for table in ["status", "peers", "agents", "clients", "interfaces", "pins", "acl", "bridges"] {
             let [old, new] = Version::BOTH
                 .map(|version| keys(&serde_json::from_str(&admin(version, &[table, "--json"])).unwrap()));

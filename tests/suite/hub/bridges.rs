@@ -46,3 +46,15 @@ fn no_rules_can_loop_even_through_an_agent_that_forgets_the_flag_or_the_token() 
         [&mut b, &mut a, &mut c].into_iter().for_each(Raw::sync);
     }
 }
+
+#[test]
+fn an_inverted_filter_is_stored_and_keeps_back_its_id() {
+    let mut hub = Hub::with_flags(&AGELESS);
+    hub.admin(&["bridges", "add", "a/can0", "a/can1", "18FEF100~9FFFFFFF"]);
+    hub.restart();
+    assert_eq!(hub.admin_json(&["bridges"])[0]["filters"], "18FEF100~9FFFFFFF");
+    let _agent = hub.agent("unix", "a", &["can0=virtual", "can1=virtual"]);
+    let mut reader = hub.open("unix", "a/can1", lossy());
+    hub.open("unix", "a/can0", reliable()).send(&["18FEF101#", "18FEF100#", "7FF#"].map(frame));
+    assert_eq!(reader.until("7FF#"), ["18FEF101#"]);
+}
