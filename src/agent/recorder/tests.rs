@@ -13,6 +13,9 @@ const TICK: Duration = Duration::from_millis(10);
 const TODAY: u64 = 1_800_000_000_000_000;
 const BUS: BusIndex = BusIndex(0);
 
+/// With the number of frames before it.
+type PlacedGap = (usize, Gap);
+
 /// One bus with a frame every tick, which holds its serial number.
 struct Bench {
     disk: MemoryDisk,
@@ -117,7 +120,7 @@ impl Bench {
         since: When,
         until: When,
         selection: Selection,
-    ) -> (Vec<(Timestamp, Frame)>, Vec<(usize, Gap)>) {
+    ) -> (Vec<(Timestamp, Frame)>, Vec<PlacedGap>) {
         assert!(
             self.ask(&Query { extent: Extent::Times { since, until: Some(until) }, selection }).is_empty()
         );

@@ -4,8 +4,8 @@ use super::Line;
 
 /// Of all lossy flows together. Beyond it the longest loses its oldest frames.
 pub(crate) const LOSSY_BUDGET_BYTES: usize = 1 << 20;
-/// While the lossy flows hold this much memory, one grows only after the others have freed what they do not use.
-const LOSSY_MEMORY_BYTES: usize = 2 * LOSSY_BUDGET_BYTES;
+/// Memory that the lossy flows may hold without needing it. Beyond that they free it before one grows.
+const SPARE_BYTES: usize = LOSSY_BUDGET_BYTES / 4;
 /// The least that is dropped at once, so that the search for the longest flow is seldom made.
 const TRIM_BYTES: usize = 4 << 10;
 
@@ -66,7 +66,7 @@ fn trim(lines: &mut [Line], limit: usize) -> usize {
 fn free_unused(lines: &mut [Line], growing: usize) {
     let is_other = |index: usize, line: &Line| index != growing && !line.flow.reliable;
     let others = lines.iter().enumerate().filter(|(index, line)| is_other(*index, line));
-    if others.map(|(_, line)| line.queue.allocated_bytes()).sum::<usize>() > LOSSY_MEMORY_BYTES {
+    if others.map(|(_, line)| line.queue.spare_bytes()).sum::<usize>() > SPARE_BYTES {
         let others = lines.iter_mut().enumerate().filter(|(index, line)| is_other(*index, line));
         others.for_each(|(_, line)| line.queue.shrink());
     }

@@ -42,6 +42,7 @@ impl FrameQueue {
         self.spans.is_empty()
     }
 
+    #[cfg(test)]
     pub(super) fn allocated_bytes(&self) -> usize {
         self.bytes.capacity() + self.spans.capacity() * size_of::<Span>()
     }
@@ -52,17 +53,34 @@ impl FrameQueue {
         self.bytes.len() + bytes <= self.bytes.capacity()
     }
 
-    /// Frees all memory that holds no waiting frame.
+    /// The memory that it holds beyond what its waiting frames need for going on as they do.
+    pub(super) fn spare_bytes(&self) -> usize {
+        let spare_spans = self.spans.capacity().saturating_sub(2 * self.spans.len());
+        self.bytes.capacity().saturating_sub(self.len_bytes() * 3 / 2) + spare_spans * size_of::<Span>()
+    }
+
+    /// Frees the spare memory.
     pub(super) fn shrink(&mut self) {
+        self.close_up();
+        self.bytes.shrink_to(self.bytes.len() * 3 / 2);
+        self.spans.shrink_to(2 * self.spans.len());
+    }
+
+    fn close_up(&mut self) {
         self.bytes.drain(..std::mem::take(&mut self.head));
-        self.bytes.shrink_to_fit();
-        self.spans.shrink_to_fit();
+    }
+
+    /// Reuses the room of frames that have gone, and grows by a quarter where a `Vec` would double.
+    #[cold]
+    fn make_room(&mut self, bytes: usize) {
+        self.close_up();
+        self.bytes.reserve_exact(bytes + self.bytes.len() / 4);
     }
 
     /// Frees what a burst has left behind, if far less was needed since the last call.
     pub(super) fn shrink_to_peak(&mut self) {
         let peak = std::mem::replace(&mut self.peak, self.bytes.len());
-        if self.allocated_bytes() > SMALL_BYTES.max(8 * peak) {
+        if self.spare_bytes() > SMALL_BYTES.max(8 * peak) {
             self.shrink();
         }
     }
@@ -76,6 +94,9 @@ impl FrameQueue {
                 span.frames += count;
             }
             _ => self.spans.push_back(Span { bytes: frames.len(), frames: count, expires }),
+        }
+        if !self.has_room_for(frames.len()) {
+            self.make_room(frames.len());
         }
         let start = self.bytes.len();
         self.bytes.extend_from_slice(frames);
@@ -130,8 +151,7 @@ impl FrameQueue {
         }
         // Moving the rest only when it is the smaller half keeps the cost per byte constant.
         if self.head >= self.len_bytes() {
-            self.bytes.drain(..self.head);
-            self.head = 0;
+            self.close_up();
         }
         popped
     }

@@ -171,7 +171,7 @@ fn flows_that_are_long_in_turn_do_not_each_keep_their_memory() {
         bench.now += 2 * MS;
         bench.flush(0);
     }
-    assert!(bench.outbox.allocated_bytes() < 4 * LOSSY_BUDGET_BYTES);
+    assert!(bench.outbox.allocated_bytes() < 2 * LOSSY_BUDGET_BYTES);
 }
 
 #[test]

@@ -87,7 +87,7 @@ fn a_slow_reader_holds_its_budget_through_a_burst_and_gives_the_memory_back() {
     let allocated = |hub: &Hub| hub.core.cx.peers.get(client).unwrap().outbox.allocated_bytes();
     for _ in 0..20 {
         hub.feed(agent, Lane::Main, &burst(BUS, 1000));
-        assert!(allocated(&hub) < 3 * LOSSY_BUDGET_BYTES, "{}", allocated(&hub));
+        assert!(allocated(&hub) < 2 * LOSSY_BUDGET_BYTES, "{}", allocated(&hub));
     }
     for _ in 0..21 {
         hub.wait(1000 * MS);
