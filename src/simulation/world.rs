@@ -87,6 +87,8 @@ impl World {
     pub(super) fn finish(mut self) -> Ledger {
         for agent in &mut self.agents {
             (0..BUSES_PER_AGENT).for_each(|index| agent.set_up(index, true));
+            // A bus that confirms nothing gets a frame every 2 s, so this fault could outlast the calm.
+            agent.buses.iter_mut().for_each(|bus| bus.frames_to_lose = 0);
         }
         self.wait(CALM);
         let is_crowded = self.ledger.tally.get("frame of a 63rd writer") > Some(&0);
