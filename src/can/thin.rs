@@ -28,6 +28,11 @@ struct Passed {
 }
 
 impl Thinner {
+    /// Forgets the other identifier words, so that the next frame of each passes.
+    pub(crate) fn retain(&mut self, is_kept: impl Fn(u32) -> bool) {
+        self.passed.retain(|&word, _| is_kept(word));
+    }
+
     /// Whether a frame with this identifier word is the first of its id for `every`. Zero passes all.
     pub(crate) fn passes(&mut self, word: u32, time: Timestamp, every: Duration) -> bool {
         if every.is_zero() || word & ERROR_FLAG != 0 {

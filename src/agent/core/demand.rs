@@ -22,6 +22,14 @@ impl Default for BusDemand {
     }
 }
 
+impl BusDemand {
+    fn set(&mut self, demand: Demand) {
+        // An id's next reader must not wait out the interval of one that has left.
+        self.thinner.retain(|word| demand.interval(word).is_some_and(|every| !every.is_zero()));
+        self.demand = demand;
+    }
+}
+
 /// What one connection's hub wants, which is everything until it says otherwise.
 pub(super) struct Demands {
     buses: Vec<BusDemand>,
@@ -41,7 +49,7 @@ impl Demands {
     ) -> Result<(), Malformed> {
         let (channel, demand) = Demand::decode(message)?;
         if let Some(bus) = connection.bus_on(channel) {
-            self.buses[bus.0].demand = demand;
+            self.buses[bus.0].set(demand);
             connection.send(&DemandAck { channel, reserved: [0; 3] });
             connection.set_in_use(self.buses.iter().any(|bus| bus.demand.is_in_use()));
         }
@@ -90,5 +98,30 @@ impl Demands {
         if !buses.is_empty() {
             BusTraffic::encode_all(&buses, connection.contact.outbox.control());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::can::Filter;
+    use crate::wire::demand::Interest;
+
+    #[test]
+    fn a_new_reader_does_not_wait_out_the_interval_of_one_that_has_left() {
+        let mut demands = Demands::new(1);
+        let mut sent_to = |filters: &[Filter], second: u64| {
+            let mut demand = Demand::default();
+            demand.add(Interest { filters, every_millis: 60_000, error_frames: false });
+            demands.buses[0].set(demand);
+            [1, 2].map(|word| {
+                let frame = Frame::from_word(word, false, &[]).unwrap();
+                let time = Timestamp::from_micros(second * 1_000_000);
+                demands.admit(BusIndex(0), &frame, time, Route::default()).is_some()
+            })
+        };
+        assert_eq!(sent_to(&[], 1), [true, true]);
+        assert_eq!(sent_to(&[Filter::new(1, 0x7FF)], 2), [false, false]);
+        assert_eq!(sent_to(&[], 3), [false, true]);
     }
 }
