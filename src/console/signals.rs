@@ -22,7 +22,16 @@ pub(super) fn key(message: &str, signal: &str, source: Option<u8>) -> String {
 
 /// Whether something that comes every `period` has been away for too long.
 pub(super) fn is_silence(away: Duration, period: Duration) -> bool {
-    away > LEAST_SILENCE.max(period.saturating_mul(SILENT_PERIODS))
+    away > longest_gap(period)
+}
+
+fn longest_gap(period: Duration) -> Duration {
+    LEAST_SILENCE.max(period.saturating_mul(SILENT_PERIODS))
+}
+
+/// The period after a `gap`. Taking a whole absence for it would make the next value look live for three more.
+pub(super) fn next_period(period: Duration, gap: Duration) -> Duration {
+    gap.min(longest_gap(period))
 }
 
 /// One line of a plot.
@@ -32,7 +41,7 @@ pub(super) struct Line {
     /// They pass every frame that may carry the signal.
     pub filters: Vec<Filter>,
     pub points: Envelope,
-    /// Between the last two frames.
+    /// Between the last two frames, or less if that was an absence.
     pub period: Option<Duration>,
     message: String,
     signal: String,
@@ -80,7 +89,8 @@ impl Line {
         if gap.zip(self.period).is_some_and(|(gap, period)| is_silence(gap, period)) {
             self.interrupt();
         }
-        (self.last, self.period) = (Some(time), gap.or(self.period));
+        let period = gap.map(|gap| self.period.map_or(gap, |period| next_period(period, gap)));
+        (self.last, self.period) = (Some(time), period.or(self.period));
         self.points.push(time, signal.value.as_f64());
         Some(signal)
     }

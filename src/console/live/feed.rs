@@ -335,6 +335,17 @@ mod tests {
     }
 
     #[test]
+    fn a_signal_that_returns_once_after_an_hour_is_soon_silent_again() {
+        let mut rig = Rig::showing(json!({"mode": "table", "signals": ["Drive.Speed"]}));
+        for micros in [0, 100_000, 3_600_000_000] {
+            rig.receive(micros, "1A0#14000100".parse().unwrap());
+        }
+        let update = rig.update(3607);
+        assert_eq!(update["series"][0]["silent"], true);
+        assert_eq!(update["table"]["rows"][0]["signals"][0]["silent"], true);
+    }
+
+    #[test]
     fn changes_silence_losses_and_outages_are_told() {
         let mut rig = Rig::showing(json!({"mode": "table", "signals": ["Drive.Speed"]}));
         rig.receive(0, "1A0#14000100".parse().unwrap());

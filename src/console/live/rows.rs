@@ -11,7 +11,7 @@ use crate::can::dbc::Decoded;
 use crate::can::j1939::Header;
 use crate::can::monitor::{Load, Row, Table};
 use crate::client::Received;
-use crate::console::signals::{is_silence, key};
+use crate::console::signals::{is_silence, key, next_period};
 
 /// Rows and signals in one update. The next goes on where this one stopped.
 const MAX_ITEMS: usize = 250;
@@ -91,7 +91,7 @@ impl Rows {
                 }
             };
             let reading = &mut readings[place];
-            (reading.period, reading.seen) = (now - reading.seen, now);
+            (reading.period, reading.seen) = (next_period(reading.period, now - reading.seen), now);
             reading.text.clear();
             // Writing to a string cannot fail.
             let _ = write!(reading.text, "{signal}");
