@@ -36,6 +36,8 @@ pub(crate) struct Row {
     /// The latest of each J1939 group that this id has carried in a transfer, the oldest first.
     pub transfers: Vec<(Header, Vec<u8>)>,
     stamp: Timestamp,
+    /// The period, but for absences: after an hour away, one frame must not look live for three more.
+    expected: Option<Duration>,
     seen: Instant,
     changed: [Option<Instant>; 64],
 }
@@ -74,6 +76,7 @@ impl Table {
                     frame,
                     count: 1,
                     period_micros: None,
+                    expected: None,
                     transfers: Vec::new(),
                     stamp,
                     seen: now,
@@ -117,6 +120,10 @@ impl Row {
         if let Some(gap) = stamp.as_micros().checked_sub(self.stamp.as_micros()) {
             let mean = self.period_micros.unwrap_or(gap as f64);
             self.period_micros = Some(mean + (gap as f64 - mean) / self.count.min(PERIOD_GAPS) as f64);
+            let gap = Duration::from_micros(gap);
+            let weight = self.count.min(PERIOD_GAPS) as u32;
+            let next = |mean: Duration| (mean * (weight - 1) + gap.min(self.longest_gap())) / weight;
+            self.expected = Some(self.expected.map_or(gap, next));
         }
         (self.frame, self.stamp, self.seen, self.count) = (frame, stamp, now, self.count + 1);
     }
@@ -127,8 +134,11 @@ impl Row {
 
     /// Whether the id has missed a few of its turns.
     pub(crate) fn is_silent(&self, now: Instant) -> bool {
-        let silence = now.duration_since(self.seen);
-        silence > 2 * HIGHLIGHT && silence.as_micros() as f64 > 3.0 * self.period_micros.unwrap_or(0.0)
+        now.duration_since(self.seen) > self.longest_gap()
+    }
+
+    fn longest_gap(&self) -> Duration {
+        (2 * HIGHLIGHT).max(self.expected.unwrap_or_default().saturating_mul(3))
     }
 }
 
@@ -168,6 +178,19 @@ mod tests {
         table.advance(now + 2 * LOAD_WINDOW);
         assert_eq!((table.load.frames, table.load.percent(222_000, 1)), (1000.0, 50.0));
         assert_eq!(table.rows().next().unwrap().period_micros, Some(1000.0));
+    }
+
+    #[test]
+    fn an_id_that_returns_once_after_an_hour_is_soon_silent_again() {
+        let start = Instant::now();
+        let mut table = Table::new(start);
+        for millis in [0, 100, 3_600_000] {
+            let now = start + Duration::from_millis(millis);
+            table.record("123#01".parse().unwrap(), Timestamp::from_micros(millis * 1000), now);
+        }
+        let silent_at =
+            |seconds| table.rows().next().unwrap().is_silent(start + Duration::from_secs(seconds));
+        assert_eq!((silent_at(3601), silent_at(3605)), (false, true));
     }
 
     #[test]
