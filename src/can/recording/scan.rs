@@ -9,6 +9,9 @@ use super::block::{HEADER_BYTES, Header, MAGIC, Stored};
 
 const READ_BYTES: usize = 16 << 10;
 const SECTOR_BYTES: u64 = 4096;
+/// Damaged blocks hardly overlap. Once they add up to this much more than the file so far, they are passed over
+/// whole, or a row of false headers would cost a checksum of 4 MiB for each.
+const SPARE_BYTES: u64 = 64 << 20;
 
 pub(crate) struct Found {
     /// Where the block starts.
@@ -32,12 +35,14 @@ pub(crate) struct Scanner<R> {
     used: usize,
     /// The place in the file of the first byte that is not.
     offset: u64,
+    /// The bytes of all blocks that were checked and found damaged.
+    wasted: u64,
 }
 
 impl<R: Read> Scanner<R> {
     /// `input` stands at `offset` of its file.
     pub(crate) fn new(input: R, offset: u64) -> Self {
-        Self { input, buffer: Vec::new(), used: 0, offset }
+        Self { input, buffer: Vec::new(), used: 0, offset, wasted: 0 }
     }
 
     /// The end of the last block found, or of the file once there is no more.
@@ -52,12 +57,19 @@ impl<R: Read> Scanner<R> {
             if bytes.is_empty() {
                 return Ok(None);
             }
-            if let Some(header) = Header::parse(bytes)
-                && let Some(block) = header.block(self.peek(header.block_bytes())?)
-            {
-                let offset = self.offset;
-                self.skip(block.bytes.len());
-                return Ok(Some(Found { offset, skipped: offset - start, block }));
+            if let Some(header) = Header::parse(bytes) {
+                let bytes = self.peek(header.block_bytes())?;
+                let length = bytes.len().min(header.block_bytes());
+                if let Some(block) = header.block(bytes) {
+                    let offset = self.offset;
+                    self.skip(length);
+                    return Ok(Some(Found { offset, skipped: offset - start, block }));
+                }
+                self.wasted += length as u64;
+                if self.wasted > SPARE_BYTES + self.offset {
+                    self.skip(length);
+                    continue;
+                }
             }
             // A torn block's length cannot be trusted to lead to the next.
             let rest = &self.buffer[self.used + 1..];
@@ -109,5 +121,22 @@ impl Read for FileReader {
         };
         self.offset += length as u64;
         Ok(length)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::block::with_checksums;
+    use super::*;
+
+    #[test]
+    fn a_row_of_false_headers_costs_a_bounded_effort() {
+        let block =
+            |body: usize| with_checksums(&[&MAGIC[..], &vec![0; HEADER_BYTES - MAGIC.len() + body]].concat());
+        let damage = [block(4 << 20)[..HEADER_BYTES].repeat(1000), vec![1; 5 << 20]].concat();
+        let file = [&damage[..], &block(0)].concat();
+        let mut scanner = Scanner::new(&file[..], 0);
+        assert_eq!(scanner.next_block().unwrap().unwrap().skipped, damage.len() as u64);
+        assert!(scanner.wasted < 2 * SPARE_BYTES);
     }
 }
