@@ -39,6 +39,7 @@ impl<'a> Decoded<'a> {
     }
 
     /// The header, if it has other addresses than the message's own id. Such messages share a name.
+    #[cfg(feature = "full")]
     pub(crate) fn other_addresses(&self) -> Option<Header> {
         let own = self.message?.j1939?;
         let differs = |header: &Header| {

@@ -84,6 +84,7 @@ struct Context {
 
 impl Context {
     /// Connects and opens one channel, failing at once on a mistyped URL or bus. Later outages are ridden out.
+    #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "only `watch` opens a single bus"))]
     fn open(
         self,
         bus: BusRef,

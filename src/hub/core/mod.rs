@@ -46,6 +46,7 @@ use self::clock::Clock;
 use self::configure::ConfigureRelay;
 pub(crate) use self::context::{Action, Settings};
 use self::context::{Context, Event};
+#[cfg(feature = "full")]
 pub(crate) use self::counters::Counters;
 use self::fetches::Fetches;
 use self::flush::Flusher;

@@ -8,7 +8,7 @@ mod mixes;
 #[cfg(feature = "full")]
 mod state;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use crate::harness::{canhub, project_path, with_program};
@@ -52,6 +52,7 @@ fn is_saving() -> bool {
     std::env::var_os("CANHUB_SAVE").is_some()
 }
 
-fn read(path: impl AsRef<Path>) -> String {
+#[cfg(feature = "full")]
+fn read(path: impl AsRef<std::path::Path>) -> String {
     std::fs::read_to_string(&path).unwrap_or_else(|error| panic!("{}: {error}", path.as_ref().display()))
 }

@@ -134,6 +134,7 @@ impl Process {
     }
 
     /// Leaves standard error unread until the result is dropped.
+    #[cfg(feature = "full")]
     pub fn stop_reading_log(&self) -> impl Drop {
         self.stderr.lock()
     }
