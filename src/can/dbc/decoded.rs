@@ -71,14 +71,12 @@ impl<'a> Decoded<'a> {
         let Some(message) = self.message else { return };
         append(out, [&message.json_start]);
         for (index, (layout, signal)) in self.readings().enumerate() {
-            if index > 0 {
-                out.push(b',');
+            out.extend_from_slice(&layout.json.before.as_bytes()[usize::from(index == 0)..]);
+            if let Signal { value: Value::Integer(digit @ 0..=9), unit: None, label: None, .. } = signal {
+                out.extend([b'0' + digit as u8, b'}']);
+                continue;
             }
-            append(out, [&layout.json.before]);
-            match signal.value {
-                Value::Integer(digit @ 0..=9) => out.push(b'0' + digit as u8),
-                value => write_json_value(&value, out),
-            }
+            write_json_value(&signal.value, out);
             append(out, [&layout.json.after]);
             if let Some(label) = signal.label {
                 append(out, [r#","label":"#]);

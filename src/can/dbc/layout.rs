@@ -33,9 +33,10 @@ impl Affixes {
         Self { before: format!(" {}=", Printable(name)), after }
     }
 
+    /// `before` begins with the comma that all signals but the first need.
     pub(super) fn json(name: &str, unit: &str) -> Self {
         let after = if unit.is_empty() { String::new() } else { format!(r#","unit":{}"#, quoted(unit)) };
-        Self { before: format!(r#"{}:{{"value":"#, quoted(name)), after }
+        Self { before: format!(r#",{}:{{"value":"#, quoted(name)), after }
     }
 }
 
@@ -57,11 +58,13 @@ pub(super) struct Scale {
     offset: f64,
     /// The factor and the offset, if both are whole.
     whole: Option<[i128; 2]>,
+    is_identity: bool,
 }
 
 impl Scale {
     pub(super) fn new(factor: f64, offset: f64) -> Self {
-        Self { factor, offset, whole: as_whole(factor).zip(as_whole(offset)).map(Into::into) }
+        let whole = as_whole(factor).zip(as_whole(offset)).map(Into::into);
+        Self { factor, offset, whole, is_identity: whole == Some([1, 0]) }
     }
 
     fn of_float(&self, raw: f64) -> Value {
@@ -71,7 +74,7 @@ impl Scale {
     fn of_integer(&self, raw: i128, as_float: f64) -> Value {
         let exact = match self.whole {
             // Most signals are not scaled, and checked 128-bit arithmetic is slow.
-            Some([1, 0]) => Some(raw),
+            _ if self.is_identity => Some(raw),
             whole => whole.and_then(|[factor, offset]| raw.checked_mul(factor)?.checked_add(offset)),
         };
         exact.map_or_else(|| self.of_float(as_float), Value::Integer)
@@ -122,7 +125,16 @@ impl Bits {
         u64::MAX >> (64 - self.size)
     }
 
+    #[inline]
     fn read(&self, data: &[u8]) -> Option<u64> {
+        // Most frames are one word, which needs no loop.
+        if let (Some(&word), last @ ..8) = (data.first_chunk(), *self.bytes.end()) {
+            let (word, bytes_below) = match self.big_endian {
+                true => (u64::from_be_bytes(word), 7 - last),
+                false => (u64::from_le_bytes(word), *self.bytes.start()),
+            };
+            return Some(word >> (8 * bytes_below + self.shift) & self.all_ones());
+        }
         let bytes = data.get(self.bytes.clone())?.iter();
         let append = |word: u128, &byte: &u8| word << 8 | u128::from(byte);
         let word = if self.big_endian { bytes.fold(0, append) } else { bytes.rfold(0, append) };
@@ -147,8 +159,24 @@ impl Layout {
         true
     }
 
+    #[inline(always)]
     pub(super) fn read(&self, data: &[u8]) -> Option<Signal<'_>> {
         let bits = self.bits.read(data)?;
+        let (value, label) =
+            if self.is_plain() { (Value::Integer(bits.into()), None) } else { self.interpret(bits) };
+        Some(Signal { name: &self.name, value, unit: self.unit(), label })
+    }
+
+    /// Whether its bits are its value, as those of most signals are.
+    fn is_plain(&self) -> bool {
+        (self.number, self.reserved) == (Number::Unsigned, Reserved::Nothing)
+            && self.scale.is_identity
+            && self.labels.is_empty()
+    }
+
+    /// The value, and its label.
+    #[inline(never)]
+    fn interpret(&self, bits: u64) -> (Value, Option<&str>) {
         let integer = |raw: i128, as_float| (self.scale.of_integer(raw, as_float), Some(raw));
         let float = |raw: f64| (self.scale.of_float(raw), as_whole(raw));
         let unused = 64 - self.bits.size;
@@ -161,7 +189,7 @@ impl Layout {
         };
         let label = whole.and_then(|raw| self.labels.get(&raw)).map(String::as_str);
         let not_available = (Value::NotAvailable, Some("not available"));
-        let (value, label) = match self.reserved {
+        match self.reserved {
             Reserved::AllOnes if bits == self.bits.all_ones() => not_available,
             Reserved::TopByte => match bits >> (self.bits.size - 8) {
                 0xFF => not_available,
@@ -171,8 +199,7 @@ impl Layout {
                 _ => (value, label),
             },
             Reserved::AllOnes | Reserved::Nothing => (value, label),
-        };
-        Some(Signal { name: &self.name, value, unit: self.unit(), label })
+        }
     }
 }
 

@@ -87,9 +87,12 @@ impl Line<'_> {
         out.hex_bytes(frame.data());
         out.extend(br#"","length":"#);
         out.decimal(frame.length() as u64);
-        flag(out, br#","remote":"#, frame.kind() == Kind::Remote);
-        flag(out, br#","error":"#, frame.kind() == Kind::Error);
-        flag(out, br#","fd":"#, frame.kind() == Kind::Fd);
+        match frame.kind() {
+            Kind::Classic => out.extend(br#","remote":false,"error":false,"fd":false"#),
+            Kind::Remote => out.extend(br#","remote":true,"error":false,"fd":false"#),
+            Kind::Error => out.extend(br#","remote":false,"error":true,"fd":false"#),
+            Kind::Fd => out.extend(br#","remote":false,"error":false,"fd":true"#),
+        }
         if frame.kind() == Kind::Fd {
             flag(out, br#","brs":"#, frame.bit_rate_switch());
             flag(out, br#","esi":"#, frame.error_passive());
