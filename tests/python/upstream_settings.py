@@ -6,6 +6,9 @@ Each JSON object holds the keywords of one `configure`; an empty one calls `inte
 import json
 import sys
 
+# python-can loads its MDF library, and so pandas, if it can. In an emulator that takes over a minute.
+sys.modules["asammdf"] = None
+
 import can
 import canhub
 
