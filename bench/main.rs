@@ -10,9 +10,12 @@
 //! of every row, workload by workload, in the opposite order to the round before. A figure is the median of the
 //! rounds, and its spread is half their range. Loss is the sum of the rounds.
 //!
-//! The subject is held to the last CPU and the load to the first, where it polls without sleeping, so that no
-//! wake-up of its own is in a delay. An `unconfined` subject may use every CPU; the load then sleeps when it
-//! can, so compare those delays only with each other. The load is one thread that speaks each protocol by
+//! A ratio is the median of the ratios of each round. While the spread of a verdict lies on both sides of its target,
+//! its rows get more rounds; one that still does at `--most-rounds` is marked with a `?`.
+//!
+//! The load is held to the first CPU, where it polls without sleeping, so that no wake-up of its own is in a delay.
+//! canhub's hub is started plainly, with every CPU to choose from. Its `confined` variant and every other subject are
+//! held to the last CPU. The load is one thread that speaks each protocol by
 //! itself, with a socket for each peer. A frame is a 28-byte FRAME message with 8 bytes of data, and the brokers
 //! carry the same 28 bytes as their payload. On QUIC the load packs frames into datagrams if the subject says
 //! that it reads them so, as canhub and the relay do. `mosquitto` has Nagle's algorithm off; as that may not be
@@ -31,6 +34,10 @@
 //! The quiet bus shares the load's thread with the flood or the handshakes beside it, so its delay includes
 //! some of their work, for the relay as for canhub. A handshake is a new connection, a greeting, its answer
 //! and a close.
+//!
+//! In `return-10k`, the agents dial within a quarter of a second of the new hub's listening, as fast as one CPU can, and
+//! try again with the real agent's timeout and backoff. Each sends 2 frames/s once it is back. `back in` runs from the
+//! kill until all are registered. The watched bus has a thread of its own, which sleeps and has the higher priority.
 //!
 //! `replay` and `agent` use the real `canhub agent`, replaying generated logs of full 1 Mbit/s buses, and the
 //! library's client, both on the load's CPU. Their delay runs from the agent's timestamp, in whole microseconds.
@@ -69,6 +76,7 @@ mod recorder;
 mod relay;
 mod replay;
 mod report;
+mod restart;
 mod row;
 mod sample;
 mod selection;
@@ -133,12 +141,20 @@ fn measure(bench: &Bench, rows: &mut [Row]) -> Result {
     let rounds = bench.options.rounds();
     let style = ProgressStyle::with_template("{elapsed:>3} {bar:30} {pos}/{len} {wide_msg}")?;
     let progress = ProgressBar::new((rounds * rows.len()) as u64).with_style(style);
-    for round in 0..rounds {
-        for step in 0..rows.len() {
-            let row = &mut rows[if round % 2 == 0 { step } else { rows.len() - 1 - step }];
+    for round in 0..bench.options.most_rounds() {
+        let mut chosen: Vec<usize> = (0..rows.len()).collect();
+        if round >= rounds {
+            chosen = report::unsteady_rows(rows).into_iter().collect();
+            progress.inc_length(chosen.len() as u64);
+        }
+        if round % 2 == 1 {
+            chosen.reverse();
+        }
+        for place in chosen {
+            let row = &mut rows[place];
             progress.set_message(format!("{}: {}", row.case.workload.name, row.case.label()));
             if row.failure.is_none() && (round == 0 || !row.case.workload.has_one_trial()) {
-                row.add(bench.run(&row.case));
+                row.add(round, bench.run(&row.case));
             }
             if is_interrupted.load(Ordering::Relaxed) {
                 return Err("interrupted".into());

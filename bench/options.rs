@@ -17,20 +17,20 @@ const LINKS: &str = "link";
 #[argh(
     example = "{command_name} --only flood,fleet --subjects canhub,relay --transports quic --variants default",
     example = "{command_name} --hub-command 'can-hub --state-dir {{dir}} --listen tcp://{{tcp}} --listen quic://{{quic}}'",
-    note = "Workloads: idle, fleet, flood, fan-out, crowd, crowd-200, quiet-flood, quiet-handshakes, rest, replay,
-  agent, hpfeeds, convert, download, download-far, download-lossy, gaps,
+    note = "Workloads: idle, fleet, flood, fan-out, crowd, crowd-200, crowd-10k, return-10k, quiet-flood,
+  quiet-handshakes, rest, replay, agent, hpfeeds, convert, download, download-far, download-lossy, gaps,
   record-size, record-cpu, record-search, record-commands;
   link for all of link-unread[-metered], link-one-id[-metered], link-all[-metered],
   link-64k-metered, link-every-metered and link-restart, which take three minutes for each vehicle.
 Subjects: canhub, relay, nats, mosquitto, mosquitto-nagle, python, other (--hub-command),
   deployed (--connect).
-Variants: default, busy-poll, unconfined, threads (values of --connection-threads).
+Variants: default, confined (to one CPU), busy-poll, threads (values of --connection-threads).
 
 --connect puts the full load on that hub, up to 4,000 peers, and leaves pins for agents named bench-*.
 Choose lighter workloads with --only for a hub that is in use."
 )]
 pub struct Options {
-    /// one short round, without the threads variant and the download, gaps, record and link workloads: under a minute
+    /// one short round, without the threads variant and the 10k, download, gaps, record and link workloads: under a minute
     #[argh(switch)]
     quick: bool,
     /// only these workloads, separated by commas
@@ -46,8 +46,12 @@ pub struct Options {
     #[argh(option, arg_name = "NAMES", default = "Choice::ALL", from_str_fn(variants))]
     variants: Choice,
     /// how many trials of each row (default: 3)
-    #[argh(option, arg_name = "N", from_str_fn(rounds))]
+    #[argh(option, arg_name = "N", from_str_fn(round_count))]
     rounds: Option<usize>,
+    /// how many a row gets at most, while the spread of a verdict lies on both sides of its target (default: 11,
+    /// or no more than --rounds if that is given)
+    #[argh(option, arg_name = "N", from_str_fn(round_count))]
+    most_rounds: Option<usize>,
     /// how long a trial measures; rest and the crowds round it up to whole seconds (default: 0.5)
     #[argh(option, arg_name = "S", from_str_fn(seconds))]
     seconds: Option<Duration>,
@@ -90,6 +94,11 @@ impl Options {
         self.rounds.unwrap_or(if self.quick { 1 } else { 3 })
     }
 
+    pub fn most_rounds(&self) -> usize {
+        let is_fixed = self.quick || self.rounds.is_some();
+        self.most_rounds.unwrap_or(if is_fixed { 1 } else { 11 }).max(self.rounds())
+    }
+
     pub fn span(&self) -> Duration {
         self.seconds.unwrap_or(Duration::from_millis(if self.quick { 200 } else { 500 }))
     }
@@ -99,14 +108,15 @@ impl Options {
     }
 
     pub fn has_chosen(&self, workload: &Workload) -> bool {
-        let is_left_out =
-            workload.is_link() || self.quick && matches!(workload.kind, Kind::AtBus(_) | Kind::Record(_));
+        let is_slow = workload.is_huge() || matches!(workload.kind, Kind::AtBus(_) | Kind::Record(_));
+        let is_left_out = workload.is_link() || self.quick && is_slow;
         self.only.allows(workload.name, !is_left_out)
             || workload.is_link() && self.only.allows(LINKS, !self.quick)
     }
 
     pub fn wants(&self, variant: Variant) -> bool {
         self.variants.allows(variant.group(), !self.quick || variant.connection_threads.is_none())
+            || variant == Variant::DEFAULT && self.variants.allows("unconfined", false)
     }
 }
 
@@ -145,7 +155,7 @@ fn variants(text: &str) -> Result<Choice, String> {
     Choice::parse(text, &Variant::GROUPS)
 }
 
-fn rounds(text: &str) -> Result<usize, String> {
+fn round_count(text: &str) -> Result<usize, String> {
     text.parse().ok().filter(|count| (1..=1000).contains(count)).ok_or_else(|| "give 1 to 1000".to_owned())
 }
 

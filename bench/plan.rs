@@ -6,6 +6,7 @@ use crate::cellular::{Reader, Usage};
 use crate::download::Job;
 use crate::endpoint::Transport;
 use crate::load::{Flood, Paced, Shape};
+use crate::process::Cpus;
 use crate::recorder::Aspect;
 use crate::sample::Metric::{
     self, CoreShare, CpuPerFrame, LinkPerFrame, LinkRate, Lost, Memory, MemoryPerPeer, P50, P99, Rate,
@@ -22,6 +23,8 @@ pub enum Kind {
     Synthetic(Shape),
     /// The same, with hpfeeds publishers and subscribers.
     Hpfeeds(Shape),
+    /// The hub is killed and started again under so many of the load's agents.
+    Restart { agents: usize },
     /// The real agent and client. CPU and memory are the agent's or else the hub's.
     Replay { buses: usize, watches_agent: bool },
     /// The real agent behind a slow link.
@@ -41,6 +44,9 @@ pub enum Kind {
 pub enum Goal {
     /// At most this many times the relay's; for a rate, at least.
     Relay(Metric, f64),
+    RelayOn(Transport, Metric, f64),
+    /// On every transport, at least 0.95 times as good as when it is held to one CPU.
+    Confined(Metric),
     /// Below the relay's with `--busy-poll`.
     BusyPoll(Metric),
     /// Below the relay's on QUIC.
@@ -77,6 +83,11 @@ impl Workload {
         self.is_link() || matches!(self.kind, Kind::Record(aspect) if aspect != Aspect::Cpu)
     }
 
+    /// Whether it has 10,000 peers.
+    pub fn is_huge(&self) -> bool {
+        self.name.ends_with("-10k")
+    }
+
     pub fn is_link(&self) -> bool {
         matches!(self.kind, Kind::Link(_))
     }
@@ -94,22 +105,29 @@ const NO_LOSS: Goal = Goal::AtMost(Lost, 0.0);
 const PLAIN: Workload =
     Workload { name: "", description: "", kind: Kind::Rest, whole_seconds: false, variants: &[], goals: &[] };
 
-pub static WORKLOADS: [Workload; 30] = [
+pub static WORKLOADS: [Workload; 32] = [
     Workload {
         name: "idle",
         description: "1 agent at 1,000 frames/s, 1 client",
         kind: Kind::Synthetic(paced(1, 1000)),
-        variants: &[Variant::BUSY_POLL, Variant::UNCONFINED],
-        goals: &[Goal::Relay(P50, 1.15), Goal::BusyPoll(P50), Goal::Tls, Goal::Brokers(P50)],
+        variants: &[Variant::BUSY_POLL, Variant::CONFINED],
+        goals: &[
+            Goal::Confined(P50),
+            Goal::Relay(P50, 1.15),
+            Goal::BusyPoll(P50),
+            Goal::Tls,
+            Goal::Brokers(P50),
+        ],
         ..PLAIN
     },
     Workload {
         name: "fleet",
         description: "30 agents at 1,000 frames/s, a client each",
         kind: Kind::Synthetic(paced(30, 1000)),
-        variants: &[Variant::THREADS, Variant::UNCONFINED, Variant::UNCONFINED_THREADS],
+        variants: &[Variant::CONFINED, Variant::THREADS],
         goals: &[
             NO_LOSS,
+            Goal::Confined(CpuPerFrame),
             Goal::Relay(CpuPerFrame, 1.25),
             Goal::QuicAim(CpuPerFrame),
             Goal::Tls,
@@ -121,16 +139,16 @@ pub static WORKLOADS: [Workload; 30] = [
         name: "flood",
         description: "1 agent to 1 client, 512 frames in flight",
         kind: Kind::Synthetic(flood(1, 512)),
-        variants: &[Variant::UNCONFINED],
-        goals: &[Goal::Relay(Rate, 0.7), Goal::Tls, Goal::Brokers(Rate)],
+        variants: &[Variant::CONFINED],
+        goals: &[Goal::Confined(Rate), Goal::Relay(Rate, 0.7), Goal::Tls, Goal::Brokers(Rate)],
         ..PLAIN
     },
     Workload {
         name: "fan-out",
         description: "1 agent to 32 clients, 256 frames in flight",
         kind: Kind::Synthetic(flood(32, 256)),
-        variants: &[Variant::UNCONFINED],
-        goals: &[Goal::Relay(CpuPerFrame, 1.5), Goal::Tls, Goal::Brokers(CpuPerFrame)],
+        variants: &[Variant::CONFINED],
+        goals: &[Goal::Confined(Rate), Goal::Relay(CpuPerFrame, 1.5), Goal::Tls, Goal::Brokers(CpuPerFrame)],
         ..PLAIN
     },
     Workload {
@@ -138,8 +156,11 @@ pub static WORKLOADS: [Workload; 30] = [
         description: "2,000 agents at 10 frames/s, a client each",
         kind: Kind::Synthetic(paced(2000, 10)),
         whole_seconds: true,
+        variants: &[Variant::CONFINED],
         goals: &[
             NO_LOSS,
+            Goal::Confined(CpuPerFrame),
+            Goal::RelayOn(Transport::Quic, CpuPerFrame, 0.8),
             Goal::AtMostOn(Transport::Tcp, MemoryPerPeer, 64.0 * KIB),
             Goal::AtMostOn(Transport::Quic, MemoryPerPeer, 128.0 * KIB),
             Goal::Workload("crowd-200", CpuPerFrame, 1.5),
@@ -157,18 +178,34 @@ pub static WORKLOADS: [Workload; 30] = [
         ..PLAIN
     },
     Workload {
+        name: "crowd-10k",
+        description: "5,000 agents at 4 frames/s, a client each",
+        kind: Kind::Synthetic(paced(5000, 4)),
+        whole_seconds: true,
+        goals: &[NO_LOSS, Goal::Workload("crowd", MemoryPerPeer, 1.0)],
+        ..PLAIN
+    },
+    Workload {
+        name: "return-10k",
+        description: "10,000 agents return to a restarted hub; the delay is of a bus at 1,000 frames/s that is back",
+        kind: Kind::Restart { agents: 10_000 },
+        goals: &[NO_LOSS, Goal::AtMost(Recovery, 30.0), Goal::AtMost(P99, 10e-3)],
+        ..PLAIN
+    },
+    Workload {
         name: "quiet-flood",
         description: "a bus at 1,000 frames/s beside a flood",
         kind: Kind::Synthetic(Shape { flood: flood(1, 512).flood, ..paced(1, 1000) }),
-        variants: &[Variant::THREADS, Variant::UNCONFINED, Variant::UNCONFINED_THREADS],
-        goals: &[NO_LOSS, Goal::Brokers(P99)],
+        variants: &[Variant::CONFINED, Variant::THREADS],
+        goals: &[NO_LOSS, Goal::Confined(P50), Goal::Relay(P99, 2.0), Goal::Brokers(P99)],
         ..PLAIN
     },
     Workload {
         name: "quiet-handshakes",
         description: "a bus at 1,000 frames/s during 200 handshakes a second",
         kind: Kind::Synthetic(Shape { visits_per_second: 200, ..paced(1, 1000) }),
-        goals: &[NO_LOSS, Goal::Brokers(P99)],
+        variants: &[Variant::CONFINED],
+        goals: &[NO_LOSS, Goal::Confined(P50), Goal::Brokers(P99)],
         ..PLAIN
     },
     Workload {
@@ -177,7 +214,7 @@ pub static WORKLOADS: [Workload; 30] = [
         whole_seconds: true,
         goals: &[
             Goal::AtMost(CoreShare, 0.002),
-            Goal::AtMost(Memory, 12.0 * KIB * KIB),
+            Goal::AtMost(Memory, 10.0 * KIB * KIB),
             Goal::Brokers(Memory),
         ],
         ..PLAIN
@@ -186,14 +223,15 @@ pub static WORKLOADS: [Workload; 30] = [
         name: "replay",
         description: "the real agent replays a full 1 Mbit/s bus to the real client",
         kind: Kind::Replay { buses: 1, watches_agent: false },
-        goals: &[NO_LOSS],
+        variants: &[Variant::CONFINED],
+        goals: &[NO_LOSS, Goal::Confined(P50)],
         ..PLAIN
     },
     Workload {
         name: "agent",
         description: "the same with four full buses; CPU and memory are the agent's",
         kind: Kind::Replay { buses: 4, watches_agent: true },
-        goals: &[NO_LOSS],
+        goals: &[NO_LOSS, Goal::AtMostOn(Transport::Quic, CoreShare, 0.08)],
         ..PLAIN
     },
     Workload {
@@ -341,19 +379,19 @@ pub struct Variant {
 }
 
 impl Variant {
-    pub const GROUPS: [&str; 4] = ["default", "busy-poll", "unconfined", "threads"];
-    pub const DEFAULT: Self = Self { is_confined: true, busy_poll: false, connection_threads: None };
+    /// `unconfined` is another name for the default.
+    pub const GROUPS: [&str; 5] = ["default", "unconfined", "confined", "busy-poll", "threads"];
+    pub const DEFAULT: Self = Self { is_confined: false, busy_poll: false, connection_threads: None };
     pub const BUSY_POLL: Self = Self { busy_poll: true, ..Self::DEFAULT };
-    const UNCONFINED: Self = Self { is_confined: false, ..Self::DEFAULT };
+    pub const CONFINED: Self = Self { is_confined: true, ..Self::DEFAULT };
     const THREADS: Self = Self { connection_threads: Some(""), ..Self::DEFAULT };
-    const UNCONFINED_THREADS: Self = Self { is_confined: false, ..Self::THREADS };
     const THREAD_COUNTS: [&str; 4] = ["0", "2", "8", "all"];
 
     pub fn group(self) -> &'static str {
         match self {
             Self { connection_threads: Some(_), .. } => "threads",
             Self { busy_poll: true, .. } => "busy-poll",
-            Self { is_confined: false, .. } => "unconfined",
+            Self { is_confined: true, .. } => "confined",
             _ => "default",
         }
     }
@@ -380,6 +418,12 @@ pub struct Case {
 }
 
 impl Case {
+    /// canhub's hub is started plainly. Any other subject is held to the CPU that the load leaves free.
+    pub fn cpus<'a>(&self, cpus: &'a Cpus) -> &'a [usize] {
+        let is_hub = self.subject == Subject::Canhub && !matches!(self.workload.kind, Kind::Hpfeeds(_));
+        if is_hub && !self.variant.is_confined { cpus.all() } else { cpus.for_subject() }
+    }
+
     pub fn label(&self) -> String {
         let Variant { is_confined, busy_poll, connection_threads } = self.variant;
         let words = [
@@ -387,7 +431,7 @@ impl Case {
             (!matches!(self.workload.kind, Kind::Rest | Kind::Convert))
                 .then(|| self.transport.name().to_owned()),
             busy_poll.then(|| "busy-poll".to_owned()),
-            (!is_confined).then(|| "unconfined".to_owned()),
+            is_confined.then(|| "confined".to_owned()),
             connection_threads.map(|count| format!("threads={count}")),
             self.log.and_then(Path::file_name).map(|name| name.display().to_string()),
         ];

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::Result;
 use crate::plan::Case;
+use crate::report::Spread;
 use crate::sample::{Delays, Metric, Sample, new_delays};
 
 /// One metric over the rounds.
@@ -18,7 +19,8 @@ pub struct Figure {
 
 pub struct Row {
     pub case: Case,
-    rounds: BTreeMap<Metric, Vec<f64>>,
+    /// Each value under the number of its round.
+    rounds: BTreeMap<Metric, BTreeMap<usize, f64>>,
     /// Of all rounds together.
     pub delays: Option<Delays>,
     /// Why a trial failed. The row then has no figures.
@@ -30,12 +32,12 @@ impl Row {
         Self { case, rounds: BTreeMap::new(), delays: None, failure: None }
     }
 
-    pub fn add(&mut self, trial: Result<Sample>) {
+    pub fn add(&mut self, round: usize, trial: Result<Sample>) {
         match trial {
             Err(error) => *self = Self { failure: Some(error.to_string()), ..Self::new(self.case) },
             Ok(Sample { figures, delays }) => {
                 for (metric, value) in figures {
-                    self.rounds.entry(metric).or_default().push(value);
+                    self.rounds.entry(metric).or_default().insert(round, value);
                 }
                 if let Some(delays) = delays {
                     *self.delays.get_or_insert_with(new_delays) += delays;
@@ -44,14 +46,15 @@ impl Row {
         }
     }
 
+    pub fn rounds(&self, metric: Metric) -> Option<&BTreeMap<usize, f64>> {
+        self.rounds.get(&metric)
+    }
+
     pub fn figure(&self, metric: Metric) -> Option<Figure> {
-        let rounds = self.rounds.get(&metric)?.clone();
-        let mut sorted = rounds.clone();
-        sorted.sort_by(f64::total_cmp);
-        let last = sorted.len() - 1;
-        let median = f64::midpoint(sorted[last / 2], sorted[last.div_ceil(2)]);
-        let value = if metric == Metric::Lost { sorted.iter().sum() } else { median };
-        Some(Figure { value, min: sorted[0], max: sorted[last], rounds })
+        let rounds: Vec<f64> = self.rounds(metric)?.values().copied().collect();
+        let values = || rounds.iter().copied();
+        let value = if metric == Metric::Lost { values().sum() } else { Spread::of(values())?.median };
+        Some(Figure { value, min: values().reduce(f64::min)?, max: values().reduce(f64::max)?, rounds })
     }
 
     pub fn figures(&self) -> BTreeMap<Metric, Figure> {

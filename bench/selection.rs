@@ -42,6 +42,8 @@ fn is_useful(case: &Case, options: &Options) -> bool {
         Kind::Link(_) => subject == Canhub && transport == Quic,
         _ if log.is_some() => false,
         Kind::AtBus(_) => subject == Canhub && transport == Quic,
+        Kind::Restart { .. } => subject == Canhub && matches!(transport, Tls | Quic),
+        Kind::Synthetic(_) if workload.is_huge() => subject == Canhub && matches!(transport, Tls | Quic),
         // A workload without goals is a yardstick for canhub.
         Kind::Synthetic(_) if workload.goals.is_empty() => subject == Canhub && transport != Tls,
         Kind::Synthetic(shape) if subject == MosquittoNagle => shape.paced.is_none(),

@@ -51,23 +51,30 @@ impl Server {
             (Subject::MosquittoNagle, _) => (Protocol::Mqtt, mosquitto(&endpoint, false, folder)?),
             (Subject::Python, _) => (Protocol::Hpfeeds, python_broker(&endpoint, folder)?),
         };
-        let cpus = if case.variant.is_confined { cpus.for_subject() } else { cpus.all() };
-        let mut process = Process::start(command, cpus, &folder.join("subject.log"))?;
+        let process = Process::start(command, case.cpus(cpus), &folder.join("subject.log"))?;
+        let mut server = Self { endpoint, protocol, process: Some(process) };
+        server.await_listening()?;
+        if !case.variant.busy_poll && !options.hub_flags.contains("--busy-poll") {
+            server.process.iter().try_for_each(await_calm)?;
+        }
+        Ok(server)
+    }
+
+    pub fn await_listening(&mut self) -> Result {
         let deadline = Instant::now() + START_LIMIT;
-        while !is_listening(&endpoint)? {
-            process.check()?;
+        while !is_listening(&self.endpoint)? {
+            self.process.iter_mut().try_for_each(Process::check)?;
             if Instant::now() > deadline {
-                return Err(format!("it does not listen on {endpoint}").into());
+                return Err(format!("it does not listen on {}", self.endpoint).into());
             }
             std::thread::sleep(START_POLL);
         }
-        await_calm(&process, deadline, case.variant.busy_poll || options.hub_flags.contains("--busy-poll"))?;
-        Ok(Self { endpoint, protocol, process: Some(process) })
+        Ok(())
     }
 
     /// Kills the subject and starts it again, without waiting until it listens.
     pub fn restart(&mut self, cpus: &Cpus) -> Result {
-        self.process = self.process.take().map(|process| process.restart(cpus.for_subject())).transpose()?;
+        self.process = self.process.take().map(|process| process.restart(cpus.all())).transpose()?;
         Ok(())
     }
 }
@@ -97,13 +104,14 @@ fn is_listening(endpoint: &Endpoint) -> Result<bool> {
     Ok(probe.take_error()?.is_none())
 }
 
-/// Waits until a process that listens has also finished starting: it uses hardly any CPU, unless it `spins`.
-fn await_calm(process: &Process, deadline: Instant, spins: bool) -> Result {
+/// Waits until a process that listens has also finished starting: it uses hardly any CPU.
+fn await_calm(process: &Process) -> Result {
     const PAUSE: Duration = Duration::from_millis(15);
+    let deadline = Instant::now() + START_LIMIT;
     loop {
         let before = process.cpu_time()?;
         std::thread::sleep(PAUSE);
-        if spins || process.cpu_time()? - before < PAUSE / 10 || Instant::now() > deadline {
+        if process.cpu_time()? - before < PAUSE / 10 || Instant::now() > deadline {
             return Ok(());
         }
     }

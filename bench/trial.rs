@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::cellular::Vehicle;
-use crate::load::{Load, Shape, Tally, Target};
+use crate::endpoint::Endpoint;
+use crate::load::{Load, Protocol, Shape, Tally, Target};
 use crate::net::identity::Identity;
 use crate::options::Options;
 use crate::plan::{Case, Kind};
@@ -14,7 +15,7 @@ use crate::process::{Cpus, Process};
 use crate::replay::Replay;
 use crate::sample::{Metric, Sample};
 use crate::server::Server;
-use crate::{Result, convert, download, recorder};
+use crate::{Result, convert, download, recorder, restart};
 
 /// With fewer peers, the memory of each is lost in that of the buffers they share.
 const PEERS_TO_AVERAGE: usize = 400;
@@ -55,7 +56,8 @@ impl Bench {
         };
         let warm_up = span / 5;
         let sample = match case.workload.kind {
-            Kind::Synthetic(shape) | Kind::Hpfeeds(shape) => self.load(case, &server, shape, [warm_up, span]),
+            Kind::Synthetic(shape) | Kind::Hpfeeds(shape) => self.load(&server, shape, [warm_up, span]),
+            Kind::Restart { agents } => self.restart(agents, &mut server),
             Kind::Replay { buses, watches_agent } => {
                 self.replay(&server, (buses, watches_agent), folder.path(), [warm_up, span])
             }
@@ -78,22 +80,22 @@ impl Bench {
         sample
     }
 
-    fn load(
-        &self,
-        case: &Case,
-        server: &Server,
-        shape: Shape,
-        [warm_up, span]: [Duration; 2],
-    ) -> Result<Sample> {
+    fn target<'a>(&'a self, endpoint: &'a Endpoint, protocol: Protocol) -> Target<'a> {
+        Target { endpoint, protocol, identity: &self.identity, offers_packing: !self.options.no_packing }
+    }
+
+    fn restart(&self, agents: usize, server: &mut Server) -> Result<Sample> {
+        let endpoint = server.endpoint.clone();
+        let (time, watched) =
+            restart::run(&self.target(&endpoint, server.protocol), agents, server, &self.cpus)?;
+        let sample = Sample { figures: [(Metric::Recovery, time.as_secs_f64())].into(), delays: None };
+        with_deliveries(sample, watched.measured, watched.elapsed)
+    }
+
+    fn load(&self, server: &Server, shape: Shape, [warm_up, span]: [Duration; 2]) -> Result<Sample> {
         let process = server.process.as_ref();
         let memory_at_start = process.map(Process::peak_memory).transpose()?;
-        let target = Target {
-            endpoint: &server.endpoint,
-            protocol: server.protocol,
-            identity: &self.identity,
-            offers_packing: !self.options.no_packing,
-        };
-        let mut load = Load::connect(&target, shape, case.variant.is_confined)?;
+        let mut load = Load::connect(&self.target(&server.endpoint, server.protocol), shape, true)?;
         load.run(warm_up)?;
         load.start_counting();
         let meter = Meter::start(process)?;

@@ -1,5 +1,6 @@
 //! The load generator: which frames are sent when.
 
+mod comeback;
 mod dialect;
 mod frames;
 mod peer;
@@ -7,6 +8,7 @@ mod swarm;
 
 use std::time::{Duration, Instant};
 
+pub use comeback::Comeback;
 use dialect::Role;
 pub use dialect::{Protocol, hpfeeds_users};
 use frames::Source;

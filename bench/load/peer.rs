@@ -49,7 +49,14 @@ impl Dialler {
         let mut dialect = self.protocol.dialect(role, &self.directory);
         dialect.greet(link.output());
         let bus = if let Role::Client { bus } = role { bus } else { usize::MAX };
-        Ok(Peer { role, link, dialect, cursor: Cursor { bus, ..Cursor::default() }, is_busy: true })
+        Ok(Peer {
+            role,
+            link,
+            dialect,
+            cursor: Cursor { bus, ..Cursor::default() },
+            is_busy: true,
+            has_failed: false,
+        })
     }
 
     fn link(&mut self, registry: &Registry, key: usize) -> Result<Link> {
@@ -121,6 +128,8 @@ pub struct Peer {
     pub role: Role,
     pub dialect: Box<dyn Dialect>,
     pub cursor: Cursor,
+    /// Only in a swarm that forgives it.
+    pub has_failed: bool,
     link: Link,
     /// It has sent or received a frame since the last `keep_alive`.
     is_busy: bool,

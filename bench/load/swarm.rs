@@ -32,6 +32,8 @@ pub struct Swarm {
     pub busy: Duration,
     /// Whether to poll without ever sleeping.
     pub spins: bool,
+    /// Whether a peer may fail without ending the trial.
+    pub forgives: bool,
     joining: usize,
     dialler: Dialler,
     epoch: Epoch,
@@ -55,6 +57,7 @@ impl Swarm {
             visits: 0,
             busy: Duration::ZERO,
             spins: false,
+            forgives: false,
             joining: 0,
             dialler: Dialler::new(target)?,
             epoch: Epoch::now(),
@@ -76,6 +79,12 @@ impl Swarm {
         self.touched.add(key);
         self.joining += 1;
         Ok(key)
+    }
+
+    pub fn hang_up(&mut self, key: usize) {
+        let peer = self.peers.remove(key);
+        self.joining -= usize::from(!peer.dialect.is_ready());
+        peer.close(&mut self.buffers);
     }
 
     /// Connects peers until all are ready, and gives their keys.
@@ -118,12 +127,14 @@ impl Swarm {
             let Some(peer) = self.peers.get_mut(key) else { continue };
             let was_ready = peer.dialect.is_ready();
             let tally = &mut self.tallies[usize::from(Some(peer.cursor.bus) == self.flooded_bus)];
+            let mut result = Ok(());
             if event.is_readable() || event.is_error() {
-                peer.read(&mut self.buffers, tally, self.epoch)?;
+                result = peer.read(&mut self.buffers, tally, self.epoch);
             }
             if event.is_read_closed() {
-                return Err("the server has closed a connection".into());
+                result = result.and(Err("the server has closed a connection".into()));
             }
+            forgive(result, peer, self.forgives)?;
             self.touched.add(key);
             if !was_ready && peer.dialect.is_ready() {
                 self.joining -= 1;
@@ -161,13 +172,18 @@ impl Swarm {
         }
         for key in self.touched.drain() {
             if let Some(peer) = self.peers.get_mut(key) {
-                self.timers.set(key, peer.flush(&mut self.buffers)?);
+                self.timers.set(key, forgive(peer.flush(&mut self.buffers), peer, self.forgives)?);
             }
         }
         let now = Instant::now();
         self.busy += now - began;
         Ok(now)
     }
+}
+
+fn forgive<T: Default>(result: Result<T>, peer: &mut Peer, forgives: bool) -> Result<T> {
+    peer.has_failed |= result.is_err();
+    if forgives { Ok(result.unwrap_or_default()) } else { result }
 }
 
 impl Drop for Swarm {

@@ -1,12 +1,17 @@
 //! The results: a table for the terminal, JSON and a plot.
 
 mod plot;
+mod spread;
 mod table;
 mod units;
 mod verdict;
 
-use serde_json::{Value, json};
+use std::collections::BTreeSet;
 
+use serde_json::{Value, json};
+pub use spread::Spread;
+
+use self::verdict::Verdict;
 use crate::row::Row;
 use crate::trial::Bench;
 
@@ -18,7 +23,9 @@ pub fn publish(bench: &Bench, rows: &[Row]) -> String {
         text += &table::workload(group, &verdicts);
     }
     let met = verdicts.iter().filter(|verdict| verdict.is_met).count();
+    let unsteady = verdicts.iter().filter(|verdict| !verdict.is_steady).count();
     text += &format!("\n{met} of {} targets met.\n", verdicts.len());
+    text += &format!("{unsteady} verdicts have a ?: their spread lies on both sides of the target.\n");
 
     let results = json!({
         "conditions": conditions,
@@ -42,6 +49,11 @@ pub fn publish(bench: &Bench, rows: &[Row]) -> String {
     text
 }
 
+/// The places of the rows that a verdict needs more rounds of.
+pub fn unsteady_rows(rows: &[Row]) -> BTreeSet<usize> {
+    verdict::judge(rows).iter().filter(|verdict| !verdict.is_steady).flat_map(Verdict::rows).collect()
+}
+
 fn by_workload(rows: &[Row]) -> impl Iterator<Item = &[Row]> {
     rows.chunk_by(|one, next| one.case.workload.name == next.case.workload.name)
 }
@@ -58,7 +70,12 @@ fn conditions(bench: &Bench) -> String {
             model.map_or(std::env::consts::ARCH, |(_, name)| name)
         )),
         Some(format!("Linux {}", read("/proc/sys/kernel/osrelease").trim())),
-        Some(format!("{} x {} s a row", options.rounds(), options.span().as_secs_f64())),
+        Some(format!(
+            "{} to {} rounds of {} s a row",
+            options.rounds(),
+            options.most_rounds(),
+            options.span().as_secs_f64()
+        )),
         options.no_packing.then(|| "no packed datagrams".to_owned()),
         (!options.hub_flags.is_empty()).then(|| format!("hub flags {}", options.hub_flags)),
         cfg!(debug_assertions).then(|| "A DEBUG BUILD, WHOSE FIGURES MEAN NOTHING".to_owned()),

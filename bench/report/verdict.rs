@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::Spread;
 use crate::endpoint::Transport::{self, Quic, Tcp, Tls};
 use crate::plan::{Goal, Variant};
 use crate::row::Row;
@@ -9,6 +10,7 @@ use crate::sample::Metric;
 use crate::subject::Subject;
 
 const TLS_CPU_RATIO: f64 = 1.3;
+const CONFINED_RATIO: f64 = 0.95;
 
 #[derive(serde::Serialize)]
 pub struct Verdict {
@@ -17,12 +19,18 @@ pub struct Verdict {
     metric: Metric,
     /// None if the row failed.
     value: Option<f64>,
-    /// The row that it is compared with, if any, and the ratio to that.
+    /// The row that it is compared with, if any, and the median of the ratios to that, round by round.
     yardstick: Option<String>,
     ratio: Option<f64>,
     /// On the ratio if there is a yardstick, and else on the value.
     bound: Bound,
+    /// Of what `bound` is on.
+    spread: Option<Spread>,
     pub is_met: bool,
+    /// Whether both ends of the spread give the same verdict.
+    pub is_steady: bool,
+    #[serde(skip)]
+    rows: Vec<usize>,
 }
 
 #[derive(Clone, Copy, serde::Serialize)]
@@ -52,6 +60,10 @@ impl Bound {
         }
     }
 
+    fn is_clear_of(self, spread: Option<Spread>) -> bool {
+        spread.is_none_or(|spread| self.holds(spread.low) == self.holds(spread.high))
+    }
+
     fn words(self) -> (&'static str, f64) {
         match self {
             Self::AtMost(limit) => ("at most", limit),
@@ -64,25 +76,25 @@ impl Bound {
 
 pub fn judge(rows: &[Row]) -> Vec<Verdict> {
     let mut verdicts = Vec::new();
-    for group in super::by_workload(rows) {
-        for &goal in group[0].case.workload.goals {
-            for row in group.iter().filter(|row| row.case.subject == Subject::Canhub) {
-                verdicts.extend(judge_row(goal, row, rows).into_iter().flatten());
-            }
+    for (place, row) in rows.iter().enumerate().filter(|(_, row)| row.case.subject == Subject::Canhub) {
+        for &goal in row.case.workload.goals {
+            verdicts.extend(judge_row(goal, place, rows).into_iter().flatten());
         }
     }
     verdicts
 }
 
-fn judge_row(goal: Goal, row: &Row, rows: &[Row]) -> Vec<Option<Verdict>> {
+fn judge_row(goal: Goal, place: usize, rows: &[Row]) -> Vec<Option<Verdict>> {
+    let row = &rows[place];
     let (name, transport) = (row.case.workload.name, row.case.transport);
-    let versus = |(workload, subject, transport): (&str, Subject, Transport), metric, bound| {
-        let yardstick = rows.iter().find(|Row { case, .. }| {
-            (case.workload.name, case.subject, case.transport) == (workload, subject, transport)
-                && case.variant == Variant::DEFAULT
-        })?;
-        Verdict::relative(row, yardstick, metric, bound)
-    };
+    let versus_variant =
+        |yardstick: (&str, Subject, Transport), variant: Variant, metric: Metric, bound: Bound| {
+            let other = rows.iter().position(|Row { case, .. }| {
+                (case.workload.name, case.subject, case.transport) == yardstick && case.variant == variant
+            })?;
+            Verdict::relative([place, other], rows, metric, bound)
+        };
+    let versus = |yardstick, metric, bound| versus_variant(yardstick, Variant::DEFAULT, metric, bound);
     let relay = (name, Subject::Relay, transport);
     match goal {
         Goal::BusyPoll(metric) if row.case.variant == Variant::BUSY_POLL => {
@@ -90,13 +102,24 @@ fn judge_row(goal: Goal, row: &Row, rows: &[Row]) -> Vec<Option<Verdict>> {
         }
         _ if row.case.variant != Variant::DEFAULT => Vec::new(),
         Goal::Relay(metric, ratio) => vec![versus(relay, metric, Bound::within(metric, ratio))],
+        Goal::RelayOn(on, metric, ratio) if transport == on => {
+            judge_row(Goal::Relay(metric, ratio), place, rows)
+        }
+        Goal::Confined(metric) => {
+            // For a cost, 0.95 times as good is 1.05 times as much.
+            let ratio = if metric == Metric::Rate { CONFINED_RATIO } else { 2.0 - CONFINED_RATIO };
+            let own = (name, Subject::Canhub, transport);
+            vec![versus_variant(own, Variant::CONFINED, metric, Bound::within(metric, ratio))]
+        }
         Goal::QuicAim(metric) if transport == Quic => vec![versus(relay, metric, Bound::ahead(metric))],
-        Goal::AtMost(metric, limit) => vec![Some(Verdict::absolute(row, metric, Bound::AtMost(limit)))],
+        Goal::AtMost(metric, limit) => {
+            vec![Some(Verdict::absolute(place, rows, metric, Bound::AtMost(limit)))]
+        }
         Goal::AtMostWithLog(metric, limit) if row.case.log.is_some() => {
-            judge_row(Goal::AtMost(metric, limit), row, rows)
+            judge_row(Goal::AtMost(metric, limit), place, rows)
         }
         Goal::AtMostOn(on, metric, limit) if transport == on => {
-            judge_row(Goal::AtMost(metric, limit), row, rows)
+            judge_row(Goal::AtMost(metric, limit), place, rows)
         }
         Goal::Workload(other, metric, ratio) => {
             vec![versus((other, Subject::Canhub, transport), metric, Bound::within(metric, ratio))]
@@ -117,8 +140,19 @@ fn judge_row(goal: Goal, row: &Row, rows: &[Row]) -> Vec<Option<Verdict>> {
 }
 
 impl Verdict {
-    fn absolute(row: &Row, metric: Metric, bound: Bound) -> Self {
-        let value = row.figure(metric).map(|figure| figure.value);
+    /// The places of the rows that it rests on.
+    pub fn rows(&self) -> Vec<usize> {
+        self.rows.clone()
+    }
+
+    fn absolute(place: usize, rows: &[Row], metric: Metric, bound: Bound) -> Self {
+        let row = &rows[place];
+        let figure = row.figure(metric);
+        let value = figure.as_ref().map(|figure| figure.value);
+        // One lost frame settles it.
+        let spread = figure
+            .filter(|_| metric != Metric::Lost)
+            .and_then(|figure| Spread::of(figure.rounds.into_iter()));
         Self {
             workload: row.case.workload.name,
             label: row.case.label(),
@@ -127,22 +161,29 @@ impl Verdict {
             yardstick: None,
             ratio: None,
             bound,
+            spread,
             is_met: value.is_some_and(|value| bound.holds(value)),
+            is_steady: bound.is_clear_of(spread),
+            rows: vec![place],
         }
     }
 
     /// There is none against a yardstick that has failed.
-    fn relative(row: &Row, yardstick: &Row, metric: Metric, bound: Bound) -> Option<Self> {
-        let (own, theirs) = (Self::absolute(row, metric, bound), yardstick.figure(metric)?.value);
-        let ratio = own.value.map(|value| value / theirs);
+    fn relative([place, other]: [usize; 2], rows: &[Row], metric: Metric, bound: Bound) -> Option<Self> {
+        let (own, yardstick) = (Self::absolute(place, rows, metric, bound), &rows[other]);
+        let (ours, theirs) = (rows[place].rounds(metric).into_iter().flatten(), yardstick.rounds(metric)?);
+        let spread = Spread::of(ours.filter_map(|(round, value)| Some(value / theirs.get(round)?)));
         let name = match yardstick.case.workload.name {
             same if same == own.workload => yardstick.case.label(),
             other => other.to_owned(),
         };
         Some(Self {
             yardstick: Some(name),
-            ratio,
-            is_met: ratio.is_some_and(|ratio| bound.holds(ratio)),
+            ratio: spread.map(|spread| spread.median),
+            spread,
+            is_met: spread.is_some_and(|spread| bound.holds(spread.median)),
+            is_steady: bound.is_clear_of(spread),
+            rows: vec![place, other],
             ..own
         })
     }
@@ -151,13 +192,18 @@ impl Verdict {
 impl fmt::Display for Verdict {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (outcome, (words, limit)) = (if self.is_met { "met" } else { "MISSED" }, self.bound.words());
-        write!(out, "{outcome:6}  {}, {}: ", self.label, self.metric.heading())?;
-        match (self.value, self.ratio.zip(self.yardstick.as_ref())) {
-            (None, _) => write!(out, "the row failed"),
-            (_, Some((ratio, yardstick))) => write!(out, "{ratio:.2} x {yardstick} ({words} {limit})"),
-            (Some(value), None) => {
-                write!(out, "{} ({words} {})", self.metric.show(value), self.metric.show(limit))
+        let outcome = format!("{outcome}{}", if self.is_steady { "" } else { "?" });
+        write!(out, "{outcome:7} {}, {}: ", self.label, self.metric.heading())?;
+        let Some(value) = self.ratio.or(self.value) else { return write!(out, "the row failed") };
+        let show =
+            |value: f64| if self.ratio.is_some() { format!("{value:.2}") } else { self.metric.show(value) };
+        let yardstick = self.yardstick.as_ref().map_or(String::new(), |name| format!(" x {name}"));
+        write!(out, "{}{yardstick} ({words} {})", show(value), show(limit))?;
+        match self.spread.filter(|spread| spread.rounds > 1) {
+            Some(Spread { low, high, rounds, .. }) => {
+                write!(out, ", {} to {} in {rounds} rounds", show(low), show(high))
             }
+            None => Ok(()),
         }
     }
 }
