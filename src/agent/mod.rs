@@ -2,6 +2,7 @@
 
 mod bus;
 pub(crate) mod core;
+pub(crate) mod failback;
 pub(crate) mod port;
 pub(crate) mod recorder;
 pub(crate) mod transactions;
@@ -18,6 +19,7 @@ use mio::{Events, Poll, Token, Waker};
 use self::bus::netlink::{Netlink, Report};
 use self::bus::{Bus, BusEvent};
 use self::core::{Action, Core, Operation, Settings};
+use self::failback::Failback;
 use self::port::BusIndex;
 use self::recorder::Recorder;
 use crate::base::clock::Alarm;
@@ -33,6 +35,7 @@ const HUB: Token = Token(100);
 /// The netlink thread or the recorder's has news.
 const WAKER: Token = Token(101);
 const STOP: Token = Token(102);
+const PROBE: Token = Token(103);
 const ALARM: Token = Token(110);
 /// Rounds of reading and writing that one bus gets in a turn.
 const ROUNDS_PER_TURN: usize = 64;
@@ -59,6 +62,7 @@ pub(crate) struct Agent {
     /// For the gaps between a transaction's frames, with when it was last set to ring.
     alarm: (Alarm, Option<Instant>),
     dialer: Dialer,
+    failback: Option<Failback>,
     /// Only if some bus is SocketCAN.
     netlink: Option<Netlink>,
     recorder: Option<recorder::Threads>,
@@ -97,6 +101,7 @@ impl Agent {
             core,
             buses,
             dialer: Dialer::new(plan, poll.registry(), HUB, now)?,
+            failback: None,
             alarm: (Alarm::new(poll.registry(), ALARM)?, None),
             poll,
             netlink: (!interfaces.is_empty())
@@ -119,6 +124,12 @@ impl Agent {
         Ok(())
     }
 
+    /// Has the agent go back from a fallback URL to an earlier one that has answered for `healthy_time`.
+    pub(crate) fn fail_back(&mut self, healthy_time: Duration, is_metered: bool) -> io::Result<()> {
+        self.failback = Some(Failback::new(healthy_time, is_metered, self.poll.registry(), PROBE)?);
+        Ok(())
+    }
+
     /// Serves, and reconnects whenever it must, until `stop`.
     pub(crate) fn run(mut self, stop: &Stop) -> io::Result<()> {
         stop.register(self.poll.registry(), STOP)?;
@@ -127,6 +138,7 @@ impl Agent {
             if let Err(reason) = self.turn() {
                 self.hang_up(&reason);
             }
+            self.go_back_if_due();
             self.recorder.iter().for_each(|threads| threads.send(&mut self.core.recorder));
             let now = clock::now();
             watchdog.feed(now);
@@ -137,6 +149,7 @@ impl Agent {
                 match (event.token(), self.buses.get_mut(event.token().0)) {
                     (_, Some(served)) => served.is_readable = true,
                     (HUB, _) => self.dialer.notice(event),
+                    (PROBE, _) => self.failback.iter_mut().for_each(|failback| failback.notice(event)),
                     _ => {}
                 }
             }
@@ -161,7 +174,8 @@ impl Agent {
             .iter()
             .map(|served| if served.is_readable { Some(now) } else { served.bus.next_wake() });
         let others = [self.core.next_wake(now), Some(self.dialer.next_wake(now)), watchdog.next_wake()];
-        clock::earliest(buses.chain(others)).map(|wake| wake.saturating_duration_since(now))
+        let probe = self.failback.as_ref().map(|failback| failback.next_wake(now));
+        clock::earliest(buses.chain(others).chain(probe)).map(|wake| wake.saturating_duration_since(now))
     }
 
     /// An error is why the connection, or the attempt at one, is over.
@@ -193,6 +207,16 @@ impl Agent {
         self.warnings.warn(now, format_args!("no connection to {}: {reason}", self.dialer.endpoint()));
         self.core.handle_disconnected(now);
         self.dialer.hang_up(now);
+        self.failback.iter_mut().for_each(Failback::handle_disconnected);
+    }
+
+    fn go_back_if_due(&mut self) {
+        if let Some(endpoint) = self.failback.as_mut().and_then(|failback| failback.turn(&self.core)) {
+            log::info!("going back to {endpoint}: it is healthy again, and nobody is using the buses");
+            let now = clock::now();
+            self.core.handle_disconnected(now);
+            self.dialer.switch_to(&endpoint, now + failback::SWITCH_PAUSE);
+        }
     }
 
     fn follow_interfaces(&mut self) -> Result<(), DisconnectReason> {
@@ -264,6 +288,9 @@ impl Agent {
         match action {
             Action::Registered => {
                 log::info!("registered with {} as {}", self.dialer.endpoint(), self.title);
+                self.failback
+                    .iter_mut()
+                    .for_each(|failback| failback.handle_registered(&self.dialer, clock::now()));
             }
             Action::Pause(channel, paused) => self.dialer.pause(channel, paused),
             Action::Configure(index, operation) => {

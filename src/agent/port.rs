@@ -19,12 +19,15 @@ impl BusStatus {
     pub(crate) const VIRTUAL: Self = Self { is_up: true, carries_fd: true, bitrate: 0 };
 }
 
-/// What a bus did with a frame.
+/// What a bus did with the frames of one write.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Written {
-    /// Its echo will follow.
+    /// Their echoes will follow.
     Taken,
-    /// Try the same frame again later.
+    /// It took this many of several, and at least one. Try the rest later.
+    Partly(usize),
+    /// Try the same frames again later.
     Busy,
+    /// The first is refused, and the rest were not tried.
     Refused(LossReason),
 }

@@ -29,6 +29,26 @@ struct KernelFrame {
 
 const _: () = assert!(size_of::<KernelFrame>() == libc::CANFD_MTU);
 
+/// A frame as a socket takes it.
+pub(crate) struct Encoded {
+    raw: KernelFrame,
+    length: usize,
+}
+
+impl Encoded {
+    pub(crate) fn new(frame: &Frame) -> Self {
+        let mut raw = KernelFrame::new_zeroed();
+        (raw.word, raw.length) = (frame.word(), frame.length() as u8);
+        raw.flags = if frame.bit_rate_switch() { libc::CANFD_BRS as u8 } else { 0 };
+        raw.data[..frame.length()].copy_from_slice(frame.payload());
+        Self { raw, length: if frame.kind() == Kind::Fd { libc::CANFD_MTU } else { libc::CAN_MTU } }
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.raw.as_bytes()[..self.length]
+    }
+}
+
 /// It never blocks, stamps what it receives, and hears its own frames, which `MSG_CONFIRM` marks.
 pub(crate) struct Socket {
     socket: CanFdSocket,
@@ -64,12 +84,7 @@ impl Socket {
     }
 
     pub(crate) fn write(&self, frame: &Frame) -> io::Result<()> {
-        let mut raw = KernelFrame::new_zeroed();
-        (raw.word, raw.length) = (frame.word(), frame.length() as u8);
-        raw.flags = if frame.bit_rate_switch() { libc::CANFD_BRS as u8 } else { 0 };
-        raw.data[..frame.length()].copy_from_slice(frame.payload());
-        let length = if frame.kind() == Kind::Fd { libc::CANFD_MTU } else { libc::CAN_MTU };
-        self.socket.as_raw_socket().send(&raw.as_bytes()[..length]).map(drop)
+        self.socket.as_raw_socket().send(Encoded::new(frame).bytes()).map(drop)
     }
 
     /// How many frames the kernel has dropped since the last call.

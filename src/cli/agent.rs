@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Outcome;
-use super::options::{frame_age, record_size, show_identity};
+use super::options::{frame_age, record_size, seconds, show_identity};
 use crate::agent::core::Settings;
-use crate::agent::{self, BusSpec, recorder};
+use crate::agent::{self, BusSpec, failback, recorder};
 use crate::base::{Stop, ThreadGroup, service};
 use crate::net::dial::DialPlan;
 use crate::net::trust::Fingerprint;
@@ -32,6 +32,9 @@ pub(super) struct Agent {
     /// the hub; repeat it for others to try in order (default: $CANHUB_URL, then the local socket)
     #[argh(option, arg_name = "URL")]
     connect: Vec<Endpoint>,
+    /// go back to an earlier --connect when it has answered for this long and nobody is using the buses, or 0 for never (default: 60)
+    #[argh(option, arg_name = "SECONDS", default = "failback::DEFAULT_HEALTHY_TIME", from_str_fn(seconds))]
+    failback: Duration,
     /// the agent's name, the first part of its buses' names
     #[argh(option)]
     name: Option<String>,
@@ -110,12 +113,16 @@ impl Agent {
         let stop = Stop::on_signals()?;
         let endpoints = Endpoint::given_or_from_environment(&self.connect)?;
         let plan = DialPlan::new(&endpoints, self.state_dir.as_deref(), "agent", self.hub_fingerprint)?;
+        plan.warn_of_other_keys();
         let (max_frame_age, pace_rate, fingerprint) =
             (self.max_frame_age, self.pace_rate, plan.fingerprint());
         let settings = Settings { name, interfaces, max_frame_age, pace_rate, batch_time, fingerprint };
         let threads = ThreadGroup::new(stop.clone());
         let mut agent = agent::Agent::new(settings, &self.buses, plan, &threads)?;
         recording.iter().try_for_each(|options| agent.record(options, &threads))?;
+        if endpoints.len() > 1 && !self.failback.is_zero() {
+            agent.fail_back(self.failback, self.metered)?;
+        }
         service::ready();
         agent.run(&stop)?;
         Ok(threads.outcome()?)

@@ -21,7 +21,7 @@ use crate::gateway::nocan::Sensor;
     note = "The nodes write to the bus. For one with no hardware, run `canhub agent --name rig can0=virtual`."
 )]
 pub(super) struct Sim {
-    /// the hub; repeat it for others to try in order (default: $CANHUB_URL, then the local socket)
+    /// the hub; repeat it for others, which are tried when one is down or lacks the bus (default: $CANHUB_URL, then the local socket)
     #[argh(option, arg_name = "URL")]
     connect: Vec<Endpoint>,
     /// where the identity and known_hubs are, as for `canhub client`

@@ -97,23 +97,21 @@ impl Client {
         Ok(self.session().give_up_on(stop)?)
     }
 
-    /// The buses that the hub's agents offer now.
+    /// The buses that the hub's agents offer now. Of several hubs, it is the one that the client is on.
     ///
     /// # Errors
     /// [`Error::NotConnected`] or [`Error::TimedOut`].
     pub fn list(&mut self) -> Result<Vec<Interface>, Error> {
-        let mut session = self.session();
-        session.request_list();
-        session.wait_for(REQUEST_LIMIT, |session| {
-            session.take_listing().map(Ok).or_else(|| session.connection_state().err().cloned().map(Err))
-        })
+        self.session().list(REQUEST_LIMIT)
     }
 
     /// Opens a channel to a bus. It receives all that is on the bus from now on.
     ///
+    /// With several hubs, the client moves to the one that has the bus, unless it has other buses open.
+    ///
     /// # Errors
     /// [`Error::NoSuchBus`], [`Error::ReadDenied`], [`Error::WriteDenied`], [`Error::NotReliable`], a limit, or
-    /// no connection. A bus that is only down can be opened.
+    /// no connection; with several hubs, [`Error::BusNotFound`]. A bus that is only down can be opened.
     pub fn open(&mut self, bus: BusRef, options: OpenOptions) -> Result<ChannelId, Error> {
         let mut session = self.session();
         let channel = session.open(bus, options)?;
@@ -193,7 +191,7 @@ impl Client {
     /// # Errors
     /// [`Error::NoSuchBus`], [`Error::ReadDenied`], or no connection.
     pub fn show(&mut self, bus: BusRef) -> Result<InterfaceInfo, Error> {
-        settings::show(&mut self.session(), bus)
+        self.session().on_any_hub(REQUEST_LIMIT, |session| settings::show(session, bus.clone()))
     }
 
     /// Asks the agent for an interface's settings as they are now.
@@ -201,7 +199,7 @@ impl Client {
     /// # Errors
     /// As [`configure`](Self::configure).
     pub fn interface_settings(&mut self, bus: BusRef) -> Result<InterfaceSettings, Error> {
-        settings::configure(&mut self.session(), bus, None)
+        self.session().on_any_hub(REQUEST_LIMIT, |session| settings::configure(session, bus.clone(), None))
     }
 
     /// Applies all of `change` or none of it, and gives the settings that the interface has then.
@@ -212,7 +210,8 @@ impl Client {
     /// [`Error::NoSuchBus`], [`Error::ConfigureDenied`], [`Error::ApplyFailed`], [`Error::AgentUnreachable`],
     /// [`Error::NoSettings`], or no connection.
     pub fn configure(&mut self, bus: BusRef, change: &InterfaceSettings) -> Result<InterfaceSettings, Error> {
-        settings::configure(&mut self.session(), bus, Some(change))
+        self.session()
+            .on_any_hub(REQUEST_LIMIT, |session| settings::configure(session, bus.clone(), Some(change)))
     }
 
     /// The next frame of any channel, or `None` after `timeout`.
@@ -271,9 +270,10 @@ impl Client {
     /// [`Error::NoRecorder`], [`Error::AgentCannotFetch`], [`Error::HubCannotFetch`], [`Error::NoSuchBus`],
     /// [`Error::ReadDenied`], a limit, or no connection.
     pub fn fetch(&mut self, bus: BusRef, options: FetchOptions) -> Result<FetchId, Error> {
-        let mut session = self.session();
-        let fetch = session.fetch(bus, options)?;
-        session.await_fetch(fetch, REQUEST_LIMIT).map(|()| fetch)
+        self.session().on_any_hub(REQUEST_LIMIT, |session| {
+            let fetch = session.fetch(bus.clone(), options.clone())?;
+            session.await_fetch(fetch, REQUEST_LIMIT).map(|()| fetch)
+        })
     }
 
     /// What a fetch gives next, or `None` after `timeout`. Outages are ridden out.
@@ -297,8 +297,10 @@ impl Client {
     /// As [`fetch`](Self::fetch).
     pub fn recording(&mut self, bus: BusRef) -> Result<Recording, Error> {
         let mut session = self.session();
-        let fetch = session.ask_recording(bus)?;
-        session.await_fetch(fetch, REQUEST_LIMIT)?;
+        let fetch = session.on_any_hub(REQUEST_LIMIT, |session| {
+            let fetch = session.ask_recording(bus.clone())?;
+            session.await_fetch(fetch, REQUEST_LIMIT).map(|()| fetch)
+        })?;
         let first = session.next_fetched(fetch);
         session.cancel_fetch(fetch);
         session.flush();

@@ -19,6 +19,16 @@ pub enum Error {
         "the hub has no bus {0}; check the name with `canhub client list`, and that its agent is running"
     )]
     NoSuchBus(BusRef),
+    /// What [`NoSuchBus`](Self::NoSuchBus) becomes for a bus's name when the client was given several hubs.
+    #[error(
+        "cannot find the bus {bus}; check the name with `canhub client list`, and that its agent is running\n  {hubs}"
+    )]
+    BusNotFound {
+        /// Which bus.
+        bus: BusRef,
+        /// A line for each hub that was tried, with what it said.
+        hubs: String,
+    },
     /// The bus's agent has disconnected.
     #[error("the agent of {0} has disconnected")]
     AgentGone(BusRef),

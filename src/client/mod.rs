@@ -20,6 +20,9 @@
 //!
 //! A client that has connected once reconnects by itself, and its channels resume on the same names with
 //! their filters. Nothing is kept to be sent later: [`Client::send`] fails while a bus is out of reach.
+//!
+//! A client that was given several hubs uses one at a time. It moves to the hub that has the bus it is asked for,
+//! unless it has other buses open.
 
 pub mod admin;
 mod blocking;
@@ -27,6 +30,7 @@ pub(crate) mod core;
 mod error;
 mod event;
 mod fetch;
+mod hub_lists;
 mod isotp;
 #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "only the gateway reads the reasons"))]
 mod kept_bus;
@@ -34,6 +38,8 @@ mod options;
 pub mod play;
 #[cfg_attr(not(feature = "full"), allow(dead_code, reason = "the gateway uses the rest"))]
 mod remote_bus;
+mod scout;
+mod search;
 mod session;
 mod settings;
 mod steps;
@@ -44,6 +50,7 @@ pub use blocking::Client;
 pub use error::Error;
 pub use event::{ChannelId, Direction, Event, Interface, Loss, Received};
 pub use fetch::{FetchId, FetchOptions, Fetched};
+pub(crate) use hub_lists::{list_each_hub, merge_lists};
 pub use isotp::IsoTpSocket;
 pub(crate) use kept_bus::{BusEvent, KeptBus};
 pub use options::{BusRef, OpenOptions, Options};

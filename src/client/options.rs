@@ -23,7 +23,7 @@ impl Options {
         Self::default()
     }
 
-    /// Adds a hub to try. Several are tried in order.
+    /// Adds a hub to try. Several are tried in order, and a bus that one lacks is looked for on the others.
     #[must_use]
     pub fn url(mut self, url: Endpoint) -> Self {
         self.urls.push(url);

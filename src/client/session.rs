@@ -9,7 +9,11 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
 use super::core::Core;
-use super::{BusRef, ChannelId, Error, Event, FetchId, FetchOptions, Fetched, OpenOptions, Options};
+use super::search::{self, Search};
+use super::{
+    BusName, BusRef, ChannelId, Endpoint, Error, Event, FetchId, FetchOptions, Fetched, Interface,
+    OpenOptions, Options,
+};
 use crate::base::{Stop, Throttle, clock};
 use crate::can::{Frame, Timestamp};
 use crate::net::dial::{DialPlan, Dialer};
@@ -18,6 +22,7 @@ use crate::wire::history::{Extent, Query, Selection};
 
 const HUB: Token = Token(0);
 const STOP: Token = Token(1);
+const OTHER_HUBS: Token = Token(2);
 /// The most that `catch_up` reads: over 2,000 frames, in however small packets.
 const CATCH_UP_BYTES: usize = 64 << 10;
 const CATCH_UP_TURNS: usize = 256;
@@ -34,9 +39,14 @@ pub(crate) struct Session {
     paused: Vec<Channel>,
     /// Why each hub tried so far in this round has failed.
     failures: Vec<String>,
-    is_local: bool,
+    /// Only with several hubs.
+    search: Option<Search>,
+    /// It has left a hub for another, which has yet to accept it. That is no outage, so waits go on.
+    is_moving: bool,
     /// Whether this connection has been given frames.
     has_sent: bool,
+    /// Whether `poll_drained` has asked its question since the last of them.
+    has_asked_for_receipt: bool,
     /// How the connection that was given the last frames ended, if it has.
     cut_off: Option<Error>,
     /// Something may have been queued since the last flush.
@@ -58,18 +68,31 @@ impl Deref for Session {
 impl Session {
     /// Loads or makes the identity if one is needed. The first `turn` starts dialling.
     pub(crate) fn new(options: Options) -> Result<Self, Error> {
-        let (endpoints, poll) = (options.endpoints()?, Poll::new()?);
+        let endpoints = options.endpoints()?;
         let plan = DialPlan::new(&endpoints, options.state_dir.as_deref(), "client", options.hub_fingerprint)
             .map_err(|error| Error::Setup(error.to_string()))?;
+        Self::with_plan(plan, options.label)
+    }
+
+    pub(super) fn with_plan(plan: DialPlan, label: String) -> Result<Self, Error> {
+        let (mut core, poll, hubs) =
+            (Core::new(label.clone(), plan.fingerprint()), Poll::new()?, plan.hubs());
+        let mut search = None;
+        if hubs.len() > 1 {
+            core.expect_other_hubs();
+            search = Some(Search::new(hubs, label, poll.registry().try_clone()?, OTHER_HUBS));
+        }
         Ok(Self {
-            core: Core::new(options.label, plan.fingerprint()),
+            core,
             dialer: Dialer::new(plan, poll.registry(), HUB, clock::now())?,
             poll,
             events: Events::with_capacity(4),
             paused: Vec::new(),
             failures: Vec::new(),
-            is_local: endpoints.is_empty(),
+            search,
+            is_moving: false,
             has_sent: false,
+            has_asked_for_receipt: false,
             cut_off: None,
             is_dirty: false,
             warnings: Throttle::default(),
@@ -100,7 +123,31 @@ impl Session {
             self.is_dirty.then_some(now),
             Some(self.dialer.next_wake(now)),
             self.core.next_wake(),
+            self.search.as_ref().and_then(Search::next_wake),
         ])
+    }
+
+    /// The URL that is connected, or being tried.
+    pub(super) fn endpoint(&self) -> &Endpoint {
+        self.dialer.endpoint()
+    }
+
+    pub(super) fn hubs(&self) -> Vec<DialPlan> {
+        self.dialer.plan().hubs()
+    }
+
+    /// All of them, for a message.
+    pub(crate) fn urls(&self) -> String {
+        self.dialer.plan().endpoints().iter().map(Endpoint::to_string).collect::<Vec<_>>().join(", ")
+    }
+
+    pub(crate) fn has_several_hubs(&self) -> bool {
+        self.search.is_some()
+    }
+
+    /// Whether a hub has accepted us or is about to, or else why there is no connection.
+    pub(crate) fn connection_state(&self) -> Result<(), &Error> {
+        if self.is_moving { Ok(()) } else { self.core.connection_state() }
     }
 
     /// Lends the core for a request, and makes the next turn due at once to send it.
@@ -147,7 +194,7 @@ impl Session {
         self.core.next_event()
     }
 
-    pub(crate) fn take_listing(&mut self) -> Option<Vec<super::Interface>> {
+    pub(crate) fn take_listing(&mut self) -> Option<Vec<Interface>> {
         self.core.take_listing()
     }
 
@@ -160,7 +207,7 @@ impl Session {
 
     /// Has `finish` wait for frames that have been queued.
     pub(super) fn note_sent(&mut self) {
-        (self.has_sent, self.cut_off) = (true, None);
+        (self.has_sent, self.has_asked_for_receipt, self.cut_off) = (true, false, None);
     }
 
     /// Writes what is queued, waits up to `timeout` for something to do, and does it.
@@ -175,7 +222,83 @@ impl Session {
             self.hang_up(&reason);
         }
         self.flush();
+        self.follow_buses();
         Ok(())
+    }
+
+    /// Moves to another hub, if that has a bus which this one lacks and nothing would be cut off.
+    fn follow_buses(&mut self) {
+        let Some(search) = &mut self.search else { return };
+        self.is_moving &= self.core.connection_state().is_err();
+        let now = clock::now();
+        let found = search.turn(&mut self.core, self.dialer.endpoint(), now);
+        let Some((bus, endpoint)) = found.filter(|_| self.poll_drained()) else { return };
+        log::info!("{bus} is on {endpoint}; moving there");
+        self.search.iter_mut().for_each(|search| search.handle_moving(now));
+        self.dialer.switch_to(&endpoint, now);
+        self.core.handle_moving();
+        self.paused.clear();
+        (self.is_moving, self.has_sent) = (true, false);
+        if let frames @ 1.. = std::mem::take(&mut self.core.dropped_while_closing) {
+            self.cut_off = Some(Error::Unsent(frames));
+        }
+    }
+
+    /// Like `finish` without waiting: whether the hub has taken all that closed channels sent. Ask after each turn.
+    pub(crate) fn poll_drained(&mut self) -> bool {
+        if !self.has_sent {
+            return true;
+        }
+        if !self.core.is_settled() || !self.dialer.lanes_are_finished() {
+            return false;
+        }
+        let has_asked = std::mem::replace(&mut self.has_asked_for_receipt, true);
+        if !has_asked {
+            self.request().request_receipt();
+        }
+        has_asked
+    }
+
+    /// Begins to look on the other hubs for a bus that has no channel. `poll_found` tells how it ends.
+    pub(crate) fn look_for(&mut self, bus: BusName) {
+        self.is_dirty = true;
+        if let Some(search) = &mut self.search {
+            search.request(bus);
+        }
+    }
+
+    /// Whether the client is now on the hub that has the bus, or why not.
+    pub(crate) fn poll_found(&mut self) -> Option<Result<(), Error>> {
+        let search = self.search.as_mut().filter(|_| !self.is_moving)?;
+        let outage = self.core.connection_state().err().inspect(|_| search.cancel_request());
+        outage.cloned().map(Err).or_else(|| search.take_outcome())
+    }
+
+    /// Waits until the client is on the other hub that has `bus`.
+    pub(crate) fn move_to(&mut self, bus: BusName, timeout: Duration) -> Result<(), Error> {
+        self.look_for(bus);
+        let outcome = self.wait_for(timeout, Self::poll_found);
+        self.search.iter_mut().for_each(Search::cancel_request);
+        outcome
+    }
+
+    /// Makes a request that needs no channel. If the hub lacks its bus, makes it again on the hub that has it.
+    pub(crate) fn on_any_hub<T>(
+        &mut self,
+        timeout: Duration,
+        mut request: impl FnMut(&mut Self) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.wait_for(timeout, |session| (!session.is_moving).then_some(Ok(())))?;
+        match request(self) {
+            Err(Error::NoSuchBus(BusRef::Name(bus))) if self.has_several_hubs() => {
+                self.move_to(bus.clone(), timeout)?;
+                request(self).map_err(|error| match error {
+                    Error::NoSuchBus(other) if other != bus.into() => search::tied_to(self.endpoint(), other),
+                    error => error,
+                })
+            }
+            result => result,
+        }
     }
 
     /// Reads what has gathered since the last turn, for an owner that turns seldom.
@@ -221,10 +344,11 @@ impl Session {
         self.paused.clear();
         let is_exhausted = self.dialer.hang_up(clock::now());
         let outage = (was_accepted || is_exhausted).then(|| {
-            let advice = (self.is_local && !was_accepted)
+            let advice = (self.dialer.plan().is_local() && !was_accepted)
                 .then(|| "for a hub elsewhere, give --connect URL".to_owned());
             self.failures.drain(..).chain(advice).collect::<Vec<_>>().join("\n  ")
         });
+        self.is_moving &= outage.is_none();
         self.core.handle_disconnected(outage);
         if std::mem::take(&mut self.has_sent) {
             self.cut_off = self.core.connection_state().err().cloned();
@@ -261,6 +385,14 @@ impl Session {
             Event::Connected => Some(Ok(())),
             Event::Disconnected { reason } => Some(Err(reason)),
             _ => None,
+        })
+    }
+
+    /// Waits for the present hub's buses.
+    pub(crate) fn list(&mut self, timeout: Duration) -> Result<Vec<Interface>, Error> {
+        self.request_list();
+        self.wait_for(timeout, |session| {
+            session.take_listing().map(Ok).or_else(|| session.connection_state().err().cloned().map(Err))
         })
     }
 
@@ -320,6 +452,7 @@ impl Session {
     /// Ends the connection now, as dropping the session would.
     pub(super) fn disconnect(&mut self) {
         self.dialer.stop();
+        (self.search, self.is_moving) = (None, false);
         self.core.handle_disconnected(Some("the client has been dropped".to_owned()));
     }
 
@@ -362,7 +495,6 @@ mod tests {
     use std::io::Write;
 
     use super::*;
-    use crate::client::Endpoint;
     use crate::wire::Message;
     use crate::wire::control::{ErrorCode, ErrorReport};
 

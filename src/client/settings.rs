@@ -93,11 +93,8 @@ fn resolve(session: &mut Session, bus: BusRef) -> Result<BusName, Error> {
         BusRef::Name(name) => return Ok(name),
         BusRef::Id(id) => id,
     };
-    session.request_list();
-    let listing = session.wait_for(REPLY_LIMIT, |session| {
-        session.take_listing().map(Ok).or_else(|| session.connection_state().err().cloned().map(Err))
-    })?;
-    listing
+    session
+        .list(REPLY_LIMIT)?
         .into_iter()
         .find(|interface| interface.id == id)
         .map(|interface| interface.name)

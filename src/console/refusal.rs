@@ -50,7 +50,7 @@ impl From<client::Error> for Refusal {
         let status = match error {
             Setup(_) => Status::InternalError,
             NotConnected(_) => Status::Unavailable,
-            NoSuchBus(_) => Status::NotFound,
+            NoSuchBus(_) | BusNotFound { .. } => Status::NotFound,
             ReadDenied { .. } | WriteDenied { .. } | ConfigureDenied { .. } => Status::Forbidden,
             NotFd(_) | ErrorFrame | TooManyFilters | EndsBeforeStart => Status::BadRequest,
             TooManyFetches => Status::TooManyRequests,

@@ -20,7 +20,7 @@ pub(crate) struct ConfigError(String);
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
-    connect: Option<String>,
+    connect: Option<Urls>,
     hub_fingerprint: Option<String>,
     http: Option<String>,
     state_dir: Option<PathBuf>,
@@ -35,6 +35,13 @@ struct File {
     fabric: Vec<fabric::Config>,
     hpfeeds: Option<hpfeeds::Config>,
     mqtt: Option<mqtt::Config>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a URL in quotes, or a list of them")]
+enum Urls {
+    One(String),
+    Several(Vec<String>),
 }
 
 /// The part of the file that describes one edge.
@@ -155,7 +162,15 @@ impl Config {
 
     pub(super) fn hub(&self) -> Result<Options, ConfigError> {
         let mut options = self.state_dir().into_iter().fold(Options::new(), Options::state_dir);
-        if let Some(url) = &self.file.connect {
+        let urls = match &self.file.connect {
+            None => &[],
+            Some(Urls::One(url)) => std::slice::from_ref(url),
+            Some(Urls::Several(urls)) if urls.is_empty() => {
+                return Err(self.invalid("connect", "the list is empty; add a URL, or leave the key out"));
+            }
+            Some(Urls::Several(urls)) => &urls[..],
+        };
+        for url in urls {
             let mut url: Endpoint = url.parse().map_err(|error| self.invalid("connect", error))?;
             if let Address::Path(socket) = &mut url.address {
                 *socket = self.folder().join(&socket);

@@ -2,6 +2,7 @@
 
 pub(crate) mod core;
 mod listeners;
+mod placement;
 pub(crate) mod policy;
 mod router;
 mod store;
@@ -14,12 +15,12 @@ use std::time::Duration;
 
 use crossbeam_channel::Receiver;
 pub(crate) use listeners::bind_with_defaults;
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::unistd::Pid;
+pub(crate) use placement::RouterCpu;
 pub(crate) use store::Store;
 
 use self::core::{Core, MAX_UNSTORED, Settings};
+use self::placement::{Placement, pin};
 use self::policy::{Change, Policy};
 use self::router::{Input, Router};
 use crate::base::{Stop, ThreadGroup, clock};
@@ -31,14 +32,6 @@ pub(crate) const DEFAULT_MAX_PEERS: usize = 16_384;
 pub(crate) const DEFAULT_CONNECTION_THREADS: usize = 2;
 /// Files that the hub needs besides one for each peer.
 const SPARE_FILES: u64 = 64;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum RouterCpu {
-    /// The last one that the process may use.
-    Last,
-    Exactly(usize),
-    Unpinned,
-}
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Threading {
@@ -79,15 +72,20 @@ impl Hub {
         raise_file_limit(settings.max_peers);
         let (changes, unstored) = crossbeam_channel::bounded(MAX_UNSTORED);
         let counters = Arc::<ServerCounters>::default();
+        let placement = Placement::new(threading.router_cpu);
         let router = Router::new(
             Core::new(settings, policy, clock::now(), Timestamp::now()),
             changes,
             counters.clone(),
+            placement.shortcut_bytes(),
         );
         let (for_store, for_router) = (router.clone(), router.clone());
         threads.spawn("store", move || keep_store(store, &unstored, &for_store))?;
         let router_thread = threads.spawn("router", move || {
-            pin(threading.router_cpu);
+            if let Err(error) = pin(placement.router) {
+                let remedy = "give --router-cpu a CPU that this process may use, or none";
+                log::warn!("the router is not pinned: {error}; {remedy}");
+            }
             for_router.run(threading.busy_poll);
             Ok(())
         })?;
@@ -101,7 +99,13 @@ impl Hub {
         let mut loops = Vec::new();
         for listener in listeners {
             let (endpoint, is_exposed) = (listener.endpoint().clone(), listener.is_exposed());
-            loops.push(server.serve(listener, &identity)?);
+            let name = format!("{} loop", endpoint.transport.scheme());
+            let run = server.prepare(listener, &identity)?;
+            // Where this fails, so has the router's, which says so.
+            loops.push(threads.spawn(&name, move || {
+                let _ = pin(placement.loops);
+                run()
+            })?);
             log::info!("listening on {endpoint}");
             if is_exposed {
                 log::warn!(
@@ -141,26 +145,6 @@ fn keep_store(mut store: Store, unstored: &Receiver<Change>, router: &Router) ->
         router.send(Input::Stored(changes.len(), store.commit(&changes).map_err(|error| error.to_string())));
     }
     Ok(())
-}
-
-fn pin(choice: RouterCpu) {
-    let this_thread = Pid::from_raw(0);
-    let last = || {
-        let allowed = sched_getaffinity(this_thread)?;
-        (0..CpuSet::count()).rev().find(|&cpu| allowed.is_set(cpu) == Ok(true)).ok_or(nix::Error::EINVAL)
-    };
-    let cpu = match choice {
-        RouterCpu::Unpinned => return,
-        RouterCpu::Exactly(cpu) => Ok(cpu),
-        RouterCpu::Last => last(),
-    };
-    let mut only = CpuSet::new();
-    if let Err(error) = cpu.and_then(|cpu| only.set(cpu)).and_then(|()| sched_setaffinity(this_thread, &only))
-    {
-        log::warn!(
-            "the router is not pinned: {error}; give --router-cpu a CPU that this process may use, or none"
-        );
-    }
 }
 
 fn raise_file_limit(max_peers: usize) {

@@ -52,11 +52,18 @@ pub(super) struct Router {
     /// Makes a parked router look at its timers, or at `stopping`.
     alarm: AtomicBool,
     stopping: AtomicBool,
+    /// The largest batch that a loop routes by itself.
+    shortcut_bytes: usize,
 }
 
 impl Router {
     /// `store` has room for all the changes that the core lets wait.
-    pub(super) fn new(core: Core, store: Sender<Change>, loops: Arc<ServerCounters>) -> Arc<Self> {
+    pub(super) fn new(
+        core: Core,
+        store: Sender<Change>,
+        loops: Arc<ServerCounters>,
+        shortcut_bytes: usize,
+    ) -> Arc<Self> {
         let engine = Engine {
             core,
             ports: HashMap::default(),
@@ -73,6 +80,7 @@ impl Router {
             thread: OnceLock::new(),
             alarm: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
+            shortcut_bytes,
         })
     }
 
@@ -149,6 +157,9 @@ impl Router {
 
 impl Destination for Router {
     fn try_route(&self, batch: &mut Batch) -> bool {
+        if batch.inbound.buffer.filled() > self.shortcut_bytes {
+            return false;
+        }
         // With the lock ours and the ring empty, all that this loop sent before has been handled.
         let Some(mut engine) = self.engine.try_lock().filter(|_| self.ring.1.is_empty()) else {
             return false;

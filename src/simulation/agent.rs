@@ -249,22 +249,26 @@ impl Agent {
         };
         self.core.handle_bus_status(index, bus.status, now);
         self.core.handle_bus_drained(index, now);
-        self.core.transmit(index, now, |frame| {
+        self.core.transmit(index, now, |frames| {
             if now < bus.busy_until {
                 ledger.count("bus busy", 1);
                 return Written::Busy;
             }
-            assert!(bus.status.is_up && (bus.status.carries_fd || frame.kind() != crate::can::Kind::Fd));
-            if bus.frames_to_lose > 0 || bus.bus_off.is_some() {
-                bus.frames_to_lose = bus.frames_to_lose.saturating_sub(1);
-                return Written::Taken;
+            for frame in frames {
+                assert!(bus.status.is_up && (bus.status.carries_fd || frame.kind() != crate::can::Kind::Fd));
+                if bus.frames_to_lose > 0 || bus.bus_off.is_some() {
+                    bus.frames_to_lose = bus.frames_to_lose.saturating_sub(1);
+                } else if frame.id().value() == STEP_ID {
+                    bus.steps.push((now, *frame));
+                    bus.unread.push_back((*frame, Timestamp::from_micros(self.wall_time), true));
+                } else {
+                    bus.unread.push_back((
+                        *frame,
+                        ledger.note_written(bus.id, frame, self.wall_time, now),
+                        true,
+                    ));
+                }
             }
-            if frame.id().value() == STEP_ID {
-                bus.steps.push((now, *frame));
-                bus.unread.push_back((*frame, Timestamp::from_micros(self.wall_time), true));
-                return Written::Taken;
-            }
-            bus.unread.push_back((*frame, ledger.note_written(bus.id, frame, self.wall_time, now), true));
             Written::Taken
         });
         result

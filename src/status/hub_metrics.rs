@@ -62,6 +62,11 @@ fn totals(metrics: &mut Metrics, core: &Counters, loops: &ServerCounters) {
             "QUIC packets that the kernel dropped on receipt.",
             loops.dropped_packets.load(Ordering::Relaxed),
         ),
+        (
+            "quic_packets_shed",
+            "Packets of QUIC handshakes that the hub had no time for.",
+            loops.shed_packets.load(Ordering::Relaxed),
+        ),
         ("quic_packets_unsent", "QUIC packets that the kernel would not take.", unsent),
     ] {
         metrics.counter(name, help).add(&[], total);

@@ -144,5 +144,11 @@ def wait(bus):
     print(failure_of(bus, steps).reason)
 
 
+def soak(bus):
+    """Finishes a download, and then waits to be killed."""
+    messages(bus)
+    wait(bus)
+
+
 with connect() as bus:
-    {"everything": everything, "wait": wait}[mode](bus)
+    {"everything": everything, "wait": wait, "soak": soak}[mode](bus)

@@ -9,6 +9,7 @@ mod files;
 mod gateway;
 mod harness;
 mod hub;
+mod hubs;
 #[cfg(feature = "full")]
 mod liquidcan;
 #[cfg(feature = "full")]

@@ -14,7 +14,7 @@ use crate::adapter::socket::ready;
 use crate::base::{Printable, clock};
 use crate::can::Frame;
 use crate::client::{
-    BusRef, ChannelId, Configuring, Event, Interface, InterfaceSettings, OpenOptions, Session,
+    BusName, BusRef, ChannelId, Configuring, Event, Interface, InterfaceSettings, OpenOptions, Session,
 };
 use crate::net::{StallWatch, Stream};
 
@@ -34,6 +34,8 @@ enum Stage {
     Unlisted(String),
     Listing(String),
     Configuring(Configuring),
+    /// The bus to configure is not on this hub, so the others are asked.
+    Searching(BusName),
     Opening(Box<Bus>),
     Open(Box<Bus>),
 }
@@ -136,9 +138,24 @@ impl Client {
 
     /// Answers the command that waits for the hub, once that has. Call it before taking the session's events.
     pub(super) fn settle_channel(&mut self, session: &mut Session, now: Instant) {
+        if let Stage::Searching(name) = &self.stage
+            && let Some(found) = session.poll_found()
+        {
+            let bus = name.clone().into();
+            found
+                .map_err(Error::from)
+                .and_then(|()| self.open(bus, session))
+                .unwrap_or_else(|error| self.refuse(&error));
+        }
         if let Stage::Configuring(request) = &self.stage {
             match request.poll(session, now) {
                 None => {}
+                Some(Err(crate::client::Error::NoSuchBus(BusRef::Name(name))))
+                    if session.has_several_hubs() =>
+                {
+                    session.look_for(name.clone());
+                    self.stage = Stage::Searching(name);
+                }
                 Some(Err(error)) => self.refuse(&error.into()),
                 Some(Ok(_)) => {
                     (self.stage, self.change, self.deadline) = (Stage::Greeted, None, now + OPEN_LIMIT);
@@ -216,7 +233,9 @@ impl Client {
             (self.stage, self.deadline) = (Stage::Named(name.clone()), now + FIND_LIMIT);
         }
         match (&mut self.stage, &request, session) {
-            (Stage::Named(_) | Stage::Unlisted(_) | Stage::Listing(_), ..) if now >= self.deadline => {
+            (Stage::Named(_) | Stage::Unlisted(_) | Stage::Listing(_) | Stage::Searching(_), ..)
+                if now >= self.deadline =>
+            {
                 return Err(crate::client::Error::TimedOut.into());
             }
             (Stage::Named(name), _, Some(session)) => {
@@ -311,12 +330,13 @@ impl Client {
 
 /// Why a change has failed, as `REASON: DETAIL`.
 fn explain(error: &Error) -> String {
-    use crate::client::Error::{AgentUnreachable, ApplyFailed, ConfigureDenied, NoSuchBus};
+    use crate::client::Error::{AgentUnreachable, ApplyFailed, BusNotFound, ConfigureDenied, NoSuchBus};
     match error {
         Error::Client(ApplyFailed { reason, .. }) => format!("apply failed: {reason}"),
         Error::Client(AgentUnreachable(_)) => error.to_string(),
         Error::Client(ConfigureDenied { .. }) => format!("not allowed: {error}"),
         Error::Client(NoSuchBus(_)) | Error::Setup(_) => format!("unknown interface: {error}"),
+        Error::Client(BusNotFound { bus, .. }) => format!("unknown interface: no hub has the bus {bus}"),
         _ => format!("apply failed: {error}"),
     }
 }

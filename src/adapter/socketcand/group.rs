@@ -39,9 +39,15 @@ impl Group {
         self.clients.len()
     }
 
-    /// Every client may come to need a reliable channel.
+    /// Every client may come to need a reliable channel. With several hubs none shares a connection, since that
+    /// is on one hub at a time.
     pub(super) fn has_room(&self) -> bool {
-        self.clients.len() < MAX_RELIABLE_CHANNELS
+        self.clients.len() < MAX_RELIABLE_CHANNELS && !self.session.has_several_hubs()
+    }
+
+    /// Whether it was for one client, which has left and whose last frames have reached the hub.
+    pub(super) fn is_spent(&mut self) -> bool {
+        self.session.has_several_hubs() && self.clients.is_empty() && self.session.poll_drained()
     }
 
     pub(super) fn add(&mut self, client: Client) {

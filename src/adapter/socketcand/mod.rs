@@ -76,7 +76,7 @@ struct Server {
     listener: Listener,
     settings: Settings,
     beacon: Option<Beacon>,
-    /// One, unless there have been more clients than a connection has channels for.
+    /// One, unless there have been more clients than a connection has channels for, or there are several hubs.
     groups: Vec<Group>,
     stalls: StallWatch,
     accepted: usize,
@@ -100,6 +100,8 @@ impl Server {
                 let beacon = self.beacon.as_mut().filter(|_| index == 0);
                 wake = clock::earliest([wake, group.turn(&events, beacon, &mut self.stalls)?]);
             }
+            // The first serves the beacon.
+            self.groups.extract_if(1.., Group::is_spent).for_each(drop);
             let wakes = [wake, self.listener.next_wake(), self.stalls.next_wake(), watchdog.next_wake()];
             clock::poll(&mut self.poll, &mut events, clock::until(clock::earliest(wakes)))?;
         }

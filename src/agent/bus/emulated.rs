@@ -61,8 +61,8 @@ impl Bus for Emulated {
         true
     }
 
-    fn write(&mut self, frame: &Frame) -> Written {
-        self.echoes.push(*frame);
+    fn write(&mut self, frames: &[Frame]) -> Written {
+        self.echoes.extend_from_slice(frames);
         Written::Taken
     }
 

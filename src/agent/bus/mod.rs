@@ -99,7 +99,8 @@ pub(super) trait Bus: Send {
     /// Reads one batch, and tells whether more may wait.
     fn read(&mut self, now: Instant, handle: &mut dyn FnMut(BusEvent<'_>)) -> bool;
 
-    fn write(&mut self, frame: &Frame) -> Written;
+    /// Writes in order, and in one system call. The core offers only a few frames at a time.
+    fn write(&mut self, frames: &[Frame]) -> Written;
 
     /// When `read` has something that no poll will announce.
     fn next_wake(&self) -> Option<Instant> {

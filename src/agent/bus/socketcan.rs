@@ -10,9 +10,9 @@ use super::netlink::Link;
 use super::{Bus, BusEvent};
 use crate::agent::port::{BusStatus, Written};
 use crate::base::{Throttle, clock};
-use crate::can::socket::{Socket, decode, stamp};
+use crate::can::socket::{Encoded, Socket, decode, stamp};
 use crate::can::{Frame, Kind};
-use crate::net::mmsg::{self, Receiver};
+use crate::net::mmsg::{self, Control, Outgoing, Receiver};
 use crate::wire::extension::LossReason;
 
 /// The classes of error frame that tell of a controller's state, from `linux/can/error.h`.
@@ -65,6 +65,8 @@ pub(super) struct SocketCan {
     trouble: Option<Trouble>,
     warnings: Throttle,
     receiver: Receiver,
+    /// The frames of one write, kept to spare an allocation.
+    encoded: Vec<Encoded>,
 }
 
 impl SocketCan {
@@ -78,6 +80,7 @@ impl SocketCan {
             trouble: None,
             warnings: Throttle::default(),
             receiver: Receiver::new(mmsg::MAX_MESSAGES, libc::CANFD_MTU),
+            encoded: Vec::new(),
         }
     }
 
@@ -231,15 +234,24 @@ impl Bus for SocketCan {
         more
     }
 
-    fn write(&mut self, frame: &Frame) -> Written {
+    fn write(&mut self, frames: &[Frame]) -> Written {
         let Some(open) = &self.open else { return Written::Refused(LossReason::Offline) };
         // The kernel would take the frame and drop it.
         if self.link.info.settings.is_listen_only() {
             return Written::Refused(LossReason::Invalid);
         }
-        let is_fd = frame.kind() == Kind::Fd;
-        match open.write(frame) {
-            Ok(()) => Written::Taken,
+        self.encoded.clear();
+        self.encoded.extend(frames.iter().map(Encoded::new));
+        let messages = self.encoded.iter().map(|frame| Outgoing {
+            bytes: frame.bytes(),
+            to: None,
+            control: &Control::EMPTY,
+        });
+        let is_fd = frames.first().is_some_and(|first| first.kind() == Kind::Fd);
+        match mmsg::send(open.as_fd(), messages) {
+            Ok(count) if count == frames.len() => Written::Taken,
+            // The kernel tells why it stopped when the next frame is the first of a write.
+            Ok(count) => Written::Partly(count),
             Err(error)
                 if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS | libc::EINTR)) =>
             {

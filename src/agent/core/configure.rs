@@ -133,6 +133,10 @@ impl Configurations {
         }
     }
 
+    pub(super) fn is_busy(&self) -> bool {
+        !self.running.is_empty()
+    }
+
     pub(super) fn handle_disconnected(&mut self) {
         self.running.iter_mut().for_each(|running| running.layout = None);
     }

@@ -126,6 +126,11 @@ impl Connection {
         self.reports.is_quiet()
     }
 
+    /// Whether some bus has a channel, a bridge or a group, or the hub has not said.
+    pub(super) fn is_in_use(&self) -> bool {
+        !self.reports.is_unused
+    }
+
     pub(super) fn set_in_use(&mut self, is_in_use: bool) {
         self.reports.is_unused = !is_in_use;
     }

@@ -140,7 +140,7 @@ impl Downlink {
         &mut self,
         connection: Option<&mut Connection>,
         now: Instant,
-        write: impl FnMut(&Frame) -> Written,
+        write: impl FnMut(&[Frame]) -> Written,
     ) -> bool {
         let wrote = self.transmitter.transmit(now, write);
         self.settle(connection, now);

@@ -32,6 +32,10 @@ impl Injection {
         if let Delivery::Lossy { expires } = self.delivery { Some(expires) } else { None }
     }
 
+    pub(super) fn is_stale(&self, now: Instant) -> bool {
+        self.expires().is_some_and(|expires| now > expires)
+    }
+
     /// Forgets the writer. The bridged flag stays, or the echo would be bridged again.
     pub(super) fn disown(&mut self) {
         self.route = Route::new(self.route.is_bridged(), false, Origin::NONE);

@@ -143,6 +143,22 @@ impl Core {
         counters
     }
 
+    /// How many frames from a hub the buses have taken.
+    pub(crate) fn written(&self) -> u64 {
+        self.downlinks.iter().map(|downlink| downlink.written).sum()
+    }
+
+    /// Whether ending the connection might cut somebody off. With a hub that sends no demand, it always might.
+    pub(crate) fn is_in_use(&self, now: Instant) -> bool {
+        let is_busy = |(index, downlink): (usize, &Downlink)| {
+            self.runs_transactions(BusIndex(index)) || downlink.next_wake(now).is_some()
+        };
+        self.connection.as_ref().is_some_and(Connection::is_in_use)
+            || self.downlinks.iter().enumerate().any(is_busy)
+            || self.recorder.is_fetched_from()
+            || self.configurations.is_busy()
+    }
+
     pub(crate) fn poll_action(&mut self) -> Option<Action> {
         self.actions.pop_front().or_else(|| {
             let connection = self.connection.as_ref().filter(|connection| !connection.is_extended())?;
@@ -366,12 +382,12 @@ impl Core {
         &mut self,
         bus: BusIndex,
         now: Instant,
-        mut write: impl FnMut(&Frame) -> Written,
+        mut write: impl FnMut(&[Frame]) -> Written,
     ) -> bool {
         let (downlink, mut steps) = (&mut self.downlinks[bus.0], 0);
         if let Some(Connection { transactions, contact, .. }) = &mut self.connection {
             let mut write = |frame: &Frame| {
-                let written = write(frame);
+                let written = write(std::slice::from_ref(frame));
                 steps += u64::from(written == Written::Taken);
                 written
             };

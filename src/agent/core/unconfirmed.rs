@@ -88,6 +88,12 @@ impl Unconfirmed {
         Some(self.last_activity()? + *wait)
     }
 
+    /// How many frames the kernel may be given at once, when `full_until` has passed. A full window gets one.
+    pub(super) fn room(&self) -> usize {
+        let expected = self.frames.iter().filter(|sent| sent.state == State::Expected).count();
+        MAX_IN_KERNEL.saturating_sub(expected).max(1)
+    }
+
     pub(super) fn push(&mut self, injection: Injection, now: Instant, mut lost: impl FnMut(Injection)) {
         self.probes += usize::from(self.full_until().is_some());
         if self.frames.len() == MAX_REMEMBERED

@@ -93,6 +93,10 @@ impl Recorder {
         Some(self.fetches.next_wake(now).filter(|_| has_room).map_or(batch, |send| send.min(batch)))
     }
 
+    pub(crate) fn is_fetched_from(&self) -> bool {
+        !self.fetches.is_empty()
+    }
+
     /// Whether `handle_message` is for messages of this type.
     pub(crate) fn handles(kind: u8) -> bool {
         matches!(kind, AgentFetch::KIND | FetchCredit::KIND | FetchEnd::KIND | FetchReceipt::KIND)

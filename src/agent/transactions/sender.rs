@@ -75,7 +75,7 @@ impl Sender {
             return Ok(self.waiting.is_none());
         };
         match write(&next.frame) {
-            Written::Taken => {
+            Written::Taken | Written::Partly(_) => {
                 self.unconfirmed.push_back(Outgoing { deadline: now + TRANSMIT_TIMEOUT, ..next })
             }
             Written::Busy if now < next.deadline => {

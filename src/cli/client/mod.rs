@@ -32,7 +32,7 @@ const OPEN_LIMIT: Duration = Duration::from_secs(15);
     note = "IFACE is AGENT/INTERFACE, or the number that `list` shows. These options may also follow the command."
 )]
 pub(super) struct Client {
-    /// the hub; repeat it for others to try in order (default: $CANHUB_URL, then the local socket)
+    /// the hub; repeat it for others, which are tried when one is down or lacks the bus (default: $CANHUB_URL, then the local socket)
     #[argh(option, arg_name = "URL")]
     connect: Vec<Endpoint>,
     /// where the identity and known_hubs are (default: /var/lib/can-hub, or ~/.local/state/can-hub)

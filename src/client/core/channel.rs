@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Core;
+use super::missing::Presence;
 use crate::can::thin::Thinner;
 use crate::can::{Filter, Frame, Kind};
 use crate::client::{BusRef, ChannelId, Direction, Error, Event, Loss, LossReason, OpenOptions};
@@ -49,6 +50,7 @@ pub(crate) struct ChannelStatus {
 pub(super) struct Slot {
     pub options: OpenOptions,
     pub phase: Phase,
+    pub presence: Presence,
     pub status: ChannelStatus,
     /// For a hub that does not mark own echoes: what has been sent lately.
     pub sent: VecDeque<Frame>,
@@ -75,6 +77,7 @@ impl Slot {
         Self {
             options,
             phase: Phase::New,
+            presence: Presence::Assumed,
             status,
             sent: VecDeque::new(),
             awaited: VecDeque::new(),
@@ -107,6 +110,9 @@ impl Core {
     /// Records whether a channel reaches its bus, and tells the program if that is news.
     pub(super) fn set_reach(&mut self, channel: ChannelId, reach: Result<(), Error>) {
         reach.as_ref().err().into_iter().for_each(|reason| self.end_exchanges(channel, reason));
+        if self.note_presence(channel, &reach) {
+            return;
+        }
         let Some(slot) =
             self.slots.get_mut(&channel).filter(|slot| slot.status.reach.as_ref() != Some(&reach))
         else {

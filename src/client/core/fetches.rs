@@ -53,6 +53,8 @@ struct Fetch {
     /// What the program was last told is wrong.
     interruption: Option<Error>,
     retry_after: Duration,
+    /// It has worked, and the present hub has since said that its agent is not there.
+    is_missing: bool,
 }
 
 #[derive(Default)]
@@ -99,6 +101,7 @@ impl Fetches {
             ready: VecDeque::new(),
             interruption: None,
             retry_after: FIRST_RETRY,
+            is_missing: false,
         };
         self.all.insert(FetchId(self.last_id), fetch);
         Ok(FetchId(self.last_id))
@@ -111,6 +114,15 @@ impl Fetches {
     /// The bus of a fetch, by name once the hub has found it.
     pub(crate) fn bus(&self, id: FetchId) -> Option<&BusRef> {
         self.all.get(&id).map(|fetch| &fetch.bus)
+    }
+
+    pub(super) fn missing_buses(&self) -> impl Iterator<Item = &BusRef> {
+        self.all.values().filter(|fetch| fetch.is_missing).map(|fetch| &fetch.bus)
+    }
+
+    /// Whether some fetch needs the present hub.
+    pub(super) fn has_some_here(&self) -> bool {
+        self.all.values().any(|fetch| !fetch.is_missing && !matches!(fetch.phase, Phase::Failed(_)))
     }
 
     /// `Some` once the agent has fixed where a fetch starts, or has said what it records. `next` still gives that.
@@ -154,7 +166,8 @@ impl Fetches {
             FetchData::KIND => {
                 let (data, bytes) = FetchData::decode_with(message)?;
                 self.receipts.note();
-                if let Some(Fetch { answer, .. }) = self.asked(data.fetch) {
+                if let Some(Fetch { answer, is_missing, .. }) = self.asked(data.fetch) {
+                    *is_missing = false;
                     if answer.bytes.len() + bytes.len() > CREDIT_BYTES {
                         return Err(Malformed { kind: FetchData::KIND, reason: "it exceeds its credit" });
                     }
@@ -175,6 +188,7 @@ impl Fetches {
     pub(super) fn handle_disconnected(&mut self, outage: &Error) {
         self.closed.clear();
         self.receipts = Receipts::default();
+        self.all.values_mut().for_each(|fetch| fetch.is_missing = false);
         for fetch in self.all.values_mut().filter(|fetch| fetch.number().is_some()) {
             fetch.phase = Phase::Interrupted { reason: outage.clone(), retry_at: None };
         }
@@ -262,6 +276,7 @@ impl Fetch {
             Some(FetchStatus::Unsupported) => (Error::AgentCannotFetch(bus), false),
             Some(FetchStatus::Closed | FetchStatus::Invalid) | None => (Error::FetchBroken(bus), false),
         };
+        self.is_missing = may_pass && matches!(reason, Error::AgentGone(_));
         let retry_at = Some(now + self.retry_after);
         self.retry_after = (self.retry_after * 2).min(LONGEST_RETRY);
         self.phase = if may_pass { Phase::Interrupted { reason, retry_at } } else { Phase::Failed(reason) };

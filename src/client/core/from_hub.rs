@@ -6,6 +6,7 @@ use super::SettingsReply;
 use super::channel::Phase;
 use super::exchanges::Exchanges;
 use super::lookup::{self, Opening};
+use super::missing::Presence;
 use super::{Connection, Core, Fetches};
 use crate::can::{Filter, Timestamp, take_echoed};
 use crate::client::{ChannelId, Direction, Error, Event, Loss, LossReason, Received};
@@ -206,7 +207,7 @@ impl Core {
     fn establish(&mut self, id: ChannelId, channel: Channel, filters: &[Filter]) {
         let (Some(connection), Some(slot)) = (&mut self.connection, self.slots.get_mut(&id)) else { return };
         *connection.open.slot(channel) = Some(id);
-        slot.phase = Phase::Open(channel);
+        (slot.phase, slot.presence) = (Phase::Open(channel), Presence::Assumed);
         slot.sent.clear();
         let (status, outbox) = (&mut slot.status, &mut connection.contact.outbox);
         (status.was_opened, status.is_writable, status.carries_fd, status.rate) = (true, true, true, 0);

@@ -79,6 +79,16 @@ impl Lookup {
         self.opening.push_back(Opening { id, is_reliable: slot.options.reliable, filters });
     }
 
+    /// Whether the hub has answered all that it was asked.
+    pub(super) fn is_idle(&self) -> bool {
+        self.has_asked && self.listing.is_none() && self.opening.is_empty()
+    }
+
+    /// Call `seek` afterwards.
+    pub(super) fn ask_for_first_page(&mut self) {
+        self.has_asked = false;
+    }
+
     /// The program has asked anew, and a pass that has begun already is too old for it.
     pub(super) fn disown_listing(&mut self) {
         self.listing.iter_mut().for_each(|listing| listing.serves = None);

@@ -8,6 +8,7 @@ mod from_hub;
 mod inbox;
 mod listing;
 mod lookup;
+mod missing;
 mod overview;
 mod path;
 mod settings;
@@ -23,6 +24,8 @@ use self::filters::FilterChanges;
 use self::inbox::Inbox;
 use self::listing::Wanted;
 use self::lookup::Lookup;
+use self::missing::Presence;
+pub(crate) use self::missing::{MissingBus, Ties};
 use self::overview::OverviewPass;
 use self::path::PathWarning;
 use self::settings::SettingsRequests;
@@ -62,6 +65,7 @@ struct Connection {
 pub(crate) struct Core {
     label: String,
     fingerprint: Option<Fingerprint>,
+    has_other_hubs: bool,
     slots: BTreeMap<ChannelId, Slot>,
     last_id: u64,
     connection: Option<Connection>,
@@ -87,6 +91,7 @@ impl Core {
         Self {
             label,
             fingerprint,
+            has_other_hubs: false,
             slots: BTreeMap::new(),
             last_id: 0,
             connection: None,
@@ -247,6 +252,10 @@ impl Core {
         self.connection.as_ref().is_some_and(|connection| connection.contact.has(capability))
     }
 
+    pub(super) fn label(&self) -> &str {
+        &self.label
+    }
+
     /// Ours, if the connection has one.
     pub(super) fn fingerprint(&self) -> Option<Fingerprint> {
         self.fingerprint
@@ -320,6 +329,7 @@ impl Core {
             self.inbox.push(Event::Disconnected { reason: self.outage.clone() }, false);
         }
         self.fetches.handle_disconnected(&self.outage);
+        self.slots.values_mut().for_each(|slot| slot.presence = Presence::Assumed);
         for id in self.slots.keys().copied().collect::<Vec<_>>() {
             let phase = self.slots.get_mut(&id).map(|slot| std::mem::replace(&mut slot.phase, Phase::New));
             if matches!(phase, Some(Phase::Open(_))) {

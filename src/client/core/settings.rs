@@ -33,11 +33,15 @@ impl SettingsRequests {
     }
 
     pub(super) fn handle_reply(&mut self, reply: SettingsReply) {
-        if self.last_answered < self.last_asked {
+        if self.is_waiting() {
             self.last_answered.0 += 1;
             self.replies.truncate(MAX_REPLIES - 1);
             self.replies.push_front((self.last_answered, reply));
         }
+    }
+
+    pub(super) fn is_waiting(&self) -> bool {
+        self.last_answered < self.last_asked
     }
 
     pub(super) fn handle_disconnected(&mut self) {

@@ -2,20 +2,19 @@
 
 mod connection;
 mod contact;
+mod plan;
 
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::{Registry, Token};
 
 use self::connection::{Connection, Handshake};
 pub(crate) use self::contact::{Contact, DisconnectReason};
-use super::trust::{Fingerprint, HubTrust, Identity, TrustError, tls};
-use super::{Address, Arrival, Endpoint, Inbound, LinkError, Sink, Transport, places, quic, resolver};
+pub(crate) use self::plan::DialPlan;
+use super::{Address, Arrival, Endpoint, Inbound, LinkError, Sink, Transport, resolver};
 use crate::base::{Task, clock};
 use crate::wire::{Channel, ReadBuffer};
 
@@ -25,60 +24,6 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
 const SETTLED: Duration = Duration::from_secs(6);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 const LOOKUP_LIMIT: Duration = Duration::from_secs(10);
-
-/// What an agent or a client needs to reach its hub.
-pub(crate) struct DialPlan {
-    endpoints: Vec<Endpoint>,
-    /// Only if some endpoint is encrypted, so that the others need no state directory.
-    security: Option<Security>,
-}
-
-struct Security {
-    fingerprint: Fingerprint,
-    trust: HubTrust,
-    tls: Arc<rustls::ClientConfig>,
-    quic: quiche::Config,
-}
-
-impl DialPlan {
-    /// With no `endpoints`, the local socket. `role` names the identity's files.
-    pub(crate) fn new(
-        endpoints: &[Endpoint],
-        state_dir: Option<&Path>,
-        role: &str,
-        hub_fingerprint: Option<Fingerprint>,
-    ) -> Result<Self, TrustError> {
-        let plain = endpoints.iter().find(|endpoint| endpoint.transport == Transport::Tcp);
-        if let (Some(plain), Some(_)) = (plain, hub_fingerprint) {
-            return Err(TrustError::Uncheckable(plain.to_string()));
-        }
-        let mut plan = Self { endpoints: endpoints.to_vec(), security: None };
-        if endpoints.is_empty() {
-            plan.endpoints = places::local_sockets().into_iter().map(Endpoint::unix).collect();
-        }
-        if endpoints.iter().any(|endpoint| endpoint.transport.is_encrypted()) {
-            let folder = places::state_dir(state_dir)?;
-            let identity = Identity::load_or_create(&folder, role)?;
-            plan.security = Some(Security {
-                fingerprint: identity.fingerprint(),
-                trust: hub_fingerprint.map_or(HubTrust::OnFirstUse(folder), HubTrust::Exactly),
-                tls: tls::client_config(&identity)?,
-                quic: quic::config(&identity)?,
-            });
-        }
-        Ok(plan)
-    }
-
-    /// For a metered agent, whose link may fall quiet.
-    pub(crate) fn allow_quiet(&mut self) {
-        self.security.iter_mut().for_each(|security| quic::allow_quiet(&mut security.quic));
-    }
-
-    /// Our own fingerprint, if we have a use for one.
-    pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
-        self.security.as_ref().map(|security| security.fingerprint)
-    }
-}
 
 enum Change {
     Connected,
@@ -107,6 +52,8 @@ pub(crate) struct Dialer {
     backoff: Duration,
     /// Whether the present connection has brought any message.
     has_heard: bool,
+    /// Whether the current endpoint is tried because the one before it has failed.
+    is_falling_back: bool,
 }
 
 impl Dialer {
@@ -122,7 +69,12 @@ impl Dialer {
             addresses: VecDeque::new(),
             backoff: FIRST_BACKOFF,
             has_heard: false,
+            is_falling_back: false,
         })
+    }
+
+    pub(crate) fn plan(&self) -> &DialPlan {
+        &self.plan
     }
 
     /// The endpoint that is connected, or being tried.
@@ -211,7 +163,10 @@ impl Dialer {
                 .handshake(inbound, (&self.registry, self.token))?
             {
                 Handshake::Finished(fingerprint) => {
-                    self.check_hub(fingerprint)?;
+                    self.plan.check_hub(self.endpoint(), fingerprint)?;
+                    if self.is_falling_back {
+                        self.plan.warn_of_other_keys();
+                    }
                     if let State::Handshaking(connection) = std::mem::replace(&mut self.state, State::Waiting)
                     {
                         (self.state, self.deadline) = (State::Connected(connection), now + SETTLED);
@@ -227,18 +182,6 @@ impl Dialer {
             State::Waiting | State::Connected(_) => {}
         }
         Ok(None)
-    }
-
-    fn check_hub(&self, fingerprint: Option<Fingerprint>) -> Result<(), LinkError> {
-        let endpoint = self.endpoint();
-        let Some(security) = self.plan.security.as_ref().filter(|_| endpoint.transport.is_encrypted()) else {
-            return Ok(());
-        };
-        let address = match &endpoint.address {
-            Address::Network { host: None, port } => format!("localhost:{port}"),
-            address => address.to_string(),
-        };
-        Ok(security.trust.check(&address, fingerprint.ok_or(LinkError::Lacks("a certificate"))?)?)
     }
 
     fn host(&self) -> &str {
@@ -272,8 +215,8 @@ impl Dialer {
         let address = self.addresses.pop_front().ok_or(LinkError::Lookup(io::ErrorKind::NotFound.into()))?;
         let (transport, host) = (self.endpoint().transport, self.host().to_owned());
         let poll = (&self.registry, self.token);
-        let connection = match (transport, &mut self.plan.security) {
-            (Transport::Quic, Some(security)) => Connection::quic(address, &mut security.quic, poll),
+        let connection = match (transport, &self.plan.security) {
+            (Transport::Quic, Some(security)) => Connection::quic(address, &mut security.quic.lock(), poll),
             (Transport::Tls, Some(security)) => {
                 Connection::tcp(address, Some((security.tls.clone(), &host)), poll)
             }
@@ -287,19 +230,30 @@ impl Dialer {
     pub(crate) fn hang_up(&mut self, now: Instant) -> bool {
         // The kernel of a hung hub still accepts connections, which last until we give up on an answer.
         let was_settled = matches!(self.state, State::Connected(_)) && self.has_heard && now >= self.deadline;
-        self.state = State::Waiting;
-        self.addresses.clear();
-        self.has_heard = false;
+        self.drop_connection();
         if was_settled {
             self.backoff = FIRST_BACKOFF;
         } else if self.current + 1 < self.plan.endpoints.len() {
-            (self.current, self.deadline) = (self.current + 1, now);
+            (self.current, self.deadline, self.is_falling_back) = (self.current + 1, now, true);
             return false;
         }
         // The jitter keeps a fleet from returning to a restarted hub all at once.
         (self.current, self.deadline) = (0, now + self.backoff.mul_f64(0.5 + fastrand::f64() / 2.0));
         self.backoff = (self.backoff * 2).min(LONGEST_BACKOFF);
         true
+    }
+
+    /// Ends the connection, and at the time `from` dials `endpoint`. If that fails, those after it follow.
+    pub(crate) fn switch_to(&mut self, endpoint: &Endpoint, from: Instant) {
+        self.drop_connection();
+        self.current = self.plan.endpoints.iter().position(|other| other == endpoint).unwrap_or(0);
+        self.deadline = from;
+    }
+
+    fn drop_connection(&mut self) {
+        self.state = State::Waiting;
+        self.addresses.clear();
+        (self.has_heard, self.is_falling_back) = (false, false);
     }
 
     /// Ends the connection, and makes no other for a long time.

@@ -50,12 +50,19 @@ pub(super) struct Outstanding {
 }
 
 impl Outstanding {
-    /// A copy of `bytes` for quiche, which counts until quiche lets go of it.
-    pub(super) fn track(&mut self, bytes: &[u8]) -> Chunk {
+    /// Gives quiche a copy of `bytes`, which counts until quiche lets go of it. Tells how much it took.
+    pub(super) fn send(&mut self, quic: &mut Connection, stream: u64, bytes: &[u8]) -> usize {
+        if bytes.is_empty() {
+            return 0;
+        }
         let chunk = <Chunks as quiche::BufFactory>::buf_from_slice(bytes);
-        self.chunks.push_back((Arc::downgrade(&chunk.bytes), bytes.len()));
-        self.bytes += bytes.len();
-        chunk
+        let held = Arc::downgrade(&chunk.bytes);
+        let taken = quic.stream_send_zc(stream, chunk, false).map_or(0, |(taken, _)| taken);
+        if taken > 0 {
+            self.bytes = self.bytes() + taken;
+            self.chunks.push_back((held, taken));
+        }
+        taken
     }
 
     pub(super) fn bytes(&mut self) -> usize {

@@ -3,6 +3,7 @@
 use boring::ssl::{SslContextBuilder, SslMethod, SslOptions, SslSignatureAlgorithm, SslVerifyMode};
 
 use super::MAX_PACKET_BYTES;
+use super::acks::Patience;
 use super::lanes::MAX_STREAMS;
 use crate::net::ALPN;
 use crate::net::trust::{Identity, TrustError};
@@ -11,7 +12,6 @@ use crate::net::trust::{Identity, TrustError};
 const IDLE_TIMEOUT_MS: u64 = 6000;
 /// The shorter of both ends' timeouts holds, so this one needs a hub and an agent that can both fall quiet.
 const QUIET_IDLE_TIMEOUT_MS: u64 = 60_000;
-const MAX_ACK_DELAY_MS: u64 = 25;
 const STREAM_WINDOW_BYTES: u64 = 256 << 10;
 /// More than all streams can hold, so that paused ones never block the rest. It reopens when half is used.
 const CONNECTION_WINDOW_BYTES: u64 = 2 * (MAX_STREAMS + 2) * STREAM_WINDOW_BYTES;
@@ -26,7 +26,7 @@ pub(crate) fn config(identity: &Identity) -> Result<quiche::Config, TrustError> 
         .map_err(TrustError::crypto)?;
     config.set_application_protos(&[ALPN]).map_err(TrustError::crypto)?;
     config.set_max_idle_timeout(IDLE_TIMEOUT_MS);
-    config.set_max_ack_delay(MAX_ACK_DELAY_MS);
+    config.set_max_ack_delay(Patience::Short.announced().as_millis() as u64);
     config.set_max_send_udp_payload_size(MAX_PACKET_BYTES);
     config.discover_pmtu(true);
     config.set_initial_max_data(CONNECTION_WINDOW_BYTES);
@@ -44,6 +44,11 @@ pub(crate) fn config(identity: &Identity) -> Result<quiche::Config, TrustError> 
 /// Lets connections be idle for longer. Their owner then keeps to the usual limit by itself.
 pub(crate) fn allow_quiet(config: &mut quiche::Config) {
     config.set_max_idle_timeout(QUIET_IDLE_TIMEOUT_MS);
+}
+
+/// For the hub's end.
+pub(crate) fn allow_lazy_acks(config: &mut quiche::Config) {
+    config.set_max_ack_delay(Patience::Long.announced().as_millis() as u64);
 }
 
 /// Any certificate passes. BoringSSL still checks the handshake signature against it.

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::acks::{Acks, Patience};
 use super::chunk::Connection;
 use super::datagrams::Sequences;
 use super::keep_alive::KeepAlive;
 use super::lanes::{CONTROL_STREAM, Lanes};
+use super::tail_probe::TailProbe;
 use super::{MAX_PACKET_BYTES, MIN_PACKET_BYTES};
 use crate::base::Printable;
 use crate::base::clock::earliest;
@@ -16,10 +18,6 @@ use crate::net::usage::{Usage, ip_header_bytes};
 use crate::net::{Inbound, Lane, LinkError, Sink};
 use crate::wire::{Channel, messages};
 
-/// Within the `max_ack_delay` that we announce.
-const ACK_DELAY: Duration = Duration::from_millis(20);
-/// Half of the smallest congestion window, so that a sender never waits for a delayed acknowledgement.
-const ACK_AFTER_BYTES: usize = MIN_PACKET_BYTES;
 /// How far off `next_wake` is when there is nothing to wait for.
 const IDLE_WAKE: Duration = Duration::from_secs(60);
 const UDP_HEADER_BYTES: u64 = 8;
@@ -33,6 +31,8 @@ const LOSSES_BEFORE_SMALL_PACKETS: usize = 4;
 const FOREIGN_BURST_BYTES: usize = 5120;
 /// On a long path the burst has to grow, or the stream could not keep up with a 1 Mbit/s bus.
 const FULL_BUS_BYTES_PER_MS: usize = 300;
+/// RFC 9001, section 6.6, allows an AES-GCM key this many packets. quiche cannot start a key update.
+const AES_GCM_PACKET_LIMIT: usize = 1 << 23;
 
 pub(crate) struct QuicConnection {
     quic: Connection,
@@ -44,11 +44,12 @@ pub(crate) struct QuicConnection {
     small_packets: bool,
     /// quiche may have something to send that must not wait.
     must_send: bool,
-    ack_due: Option<Instant>,
-    unacknowledged_bytes: usize,
+    acks: Acks,
+    tail_probe: TailProbe,
     keep_alive: KeepAlive,
     /// `send` took less than it was offered, so the owner wants to hear when there may be room.
     starved: bool,
+    has_passed_key_limit: bool,
 }
 
 impl QuicConnection {
@@ -62,9 +63,10 @@ impl QuicConnection {
             packed: false,
             small_packets: false,
             must_send: true,
-            ack_due: None,
-            unacknowledged_bytes: 0,
+            acks: Acks::default(),
+            tail_probe: TailProbe::default(),
             starved: false,
+            has_passed_key_limit: false,
         }
     }
 
@@ -101,11 +103,15 @@ impl QuicConnection {
         let queued = self.quic.dgram_recv_queue_len();
         let genuine = self.quic.recv(packet, path).is_ok();
         self.keep_alive.handle_packet(now);
-        self.unacknowledged_bytes += length;
+        let awaits_acknowledgement = self.lanes.await_acknowledgement();
+        if !awaits_acknowledgement {
+            self.tail_probe.stop();
+        }
+        let is_lazy = self.quic.is_server() && self.lanes.are_finished() && !awaits_acknowledgement;
+        let patience = if is_lazy { Patience::Long } else { Patience::Short };
         // Only a packet of datagrams may wait. Any other may call for an answer or free something to resend.
         let can_wait = was_established && self.quic.dgram_recv_queue_len() > queued;
-        self.must_send |= !can_wait || self.unacknowledged_bytes >= ACK_AFTER_BYTES;
-        self.ack_due.get_or_insert(now + ACK_DELAY);
+        self.must_send |= !can_wait || self.acks.handle_packet(length, patience, now);
         while let Some(event) = self.quic.path_event_next() {
             if !matches!(event, quiche::PathEvent::PmtuUpdated { .. }) {
                 (self.small_packets, self.must_send) = (true, true);
@@ -155,8 +161,13 @@ impl QuicConnection {
 
     /// When `handle_timeout` next has work.
     pub(crate) fn next_wake(&self) -> Instant {
-        earliest([self.quic.timeout_instant(), self.ack_due, self.keep_alive.next_wake()])
-            .unwrap_or_else(|| Instant::now() + IDLE_WAKE)
+        earliest([
+            self.quic.timeout_instant(),
+            self.acks.next_wake(),
+            self.keep_alive.next_wake(),
+            self.tail_probe.next_wake(),
+        ])
+        .unwrap_or_else(|| Instant::now() + IDLE_WAKE)
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
@@ -165,18 +176,38 @@ impl QuicConnection {
             self.watch_path();
             self.must_send = true;
         }
-        if self.keep_alive.take_probe(now) {
+        if self.keep_alive.take_probe(now) | self.tail_probe.take_probe(now) {
             self.must_send |= self.quic.is_established() && self.quic.send_ack_eliciting().is_ok();
         }
-        self.must_send |= self.ack_due.is_some_and(|due| now >= due);
+        self.must_send |= self.acks.next_wake().is_some_and(|due| now >= due);
     }
 
     /// Work for about once a second: looks at the path's losses, and marks the end of quiet channels.
     pub(crate) fn handle_tick(&mut self, packets: &mut Packets) {
         self.watch_path();
+        self.watch_key_limit();
         let marks = self.sequences.trailing_marks(self.datagram_room());
         if !marks.is_empty() && self.quic.dgram_send_buf(marks).is_ok() {
             self.send_queued_datagrams(packets);
+        }
+    }
+
+    fn watch_key_limit(&mut self) {
+        if self.quic.stats().sent < AES_GCM_PACKET_LIMIT
+            || std::mem::replace(&mut self.has_passed_key_limit, true)
+        {
+            return;
+        }
+        let cipher = self.quic.as_mut().current_cipher().and_then(|cipher| cipher.standard_name());
+        if cipher.is_some_and(|name| name.contains("_GCM_"))
+            && let Some(path) = self.quic.path_stats().find(|path| path.active)
+        {
+            log::warn!(
+                "the QUIC connection with {} has sent {AES_GCM_PACKET_LIMIT} packets, the most that RFC 9001 allows \
+                 one AES-GCM key, and cannot renew its key; it goes on, but to keep to the limit, use tls:// or \
+                 reconnect",
+                path.peer_addr
+            );
         }
     }
 
@@ -193,7 +224,7 @@ impl QuicConnection {
             self.lanes.send_ends(&mut self.quic, self.packed);
             while self.write_packet(packets) {}
             // Whatever was to be acknowledged has been, unless congestion control forbids even that.
-            (self.ack_due, self.unacknowledged_bytes) = (None, 0);
+            self.acks.handle_sent();
         }
     }
 
@@ -216,8 +247,20 @@ impl QuicConnection {
             packets.room(&self.socket, if self.small_packets { MIN_PACKET_BYTES } else { MAX_PACKET_BYTES });
         let Ok((length, path)) = self.quic.send(room) else { return false };
         packets.commit(length, path.from, path.to);
-        (self.ack_due, self.unacknowledged_bytes) = (None, 0);
+        self.acks.handle_sent();
         true
+    }
+
+    /// Follows every write to a stream.
+    fn handle_stream_written(&mut self, has_taken: bool) {
+        self.must_send = true;
+        let delay_ms = self.quic.peer_transport_params().map_or(0, |peer| peer.max_ack_delay);
+        if has_taken
+            && Duration::from_millis(delay_ms) > Patience::Short.announced()
+            && let Some(path) = self.quic.path_stats().find(|path| path.active)
+        {
+            self.tail_probe.start(path.rtt, path.rttvar, Instant::now());
+        }
     }
 
     /// How much a reliable stream may have unacknowledged.
@@ -311,14 +354,16 @@ impl Sink for QuicSink<'_> {
     fn send(&mut self, lane: Lane, offer: &[u8]) -> usize {
         let connection = &mut *self.connection;
         let taken = match lane {
-            Lane::Main => connection.quic.stream_send(CONTROL_STREAM, offer, false).unwrap_or(0),
+            Lane::Main => connection.lanes.send_control(&mut connection.quic, offer),
             Lane::Reliable(channel) => {
                 let limit = connection.outstanding_limit();
                 connection.lanes.send(&mut connection.quic, channel, offer, limit)
             }
             Lane::Datagrams => connection.send_datagrams(offer, self.packets),
         };
-        connection.must_send |= lane != Lane::Datagrams;
+        if lane != Lane::Datagrams {
+            connection.handle_stream_written(taken > 0);
+        }
         connection.starved |= taken < offer.len();
         taken
     }
@@ -345,7 +390,7 @@ impl Sink for QuicSink<'_> {
     fn open_lane(&mut self, channel: Channel) -> bool {
         let connection = &mut *self.connection;
         let opened = connection.lanes.open(&mut connection.quic, channel);
-        connection.must_send = true;
+        connection.handle_stream_written(opened);
         connection.starved |= !opened;
         opened
     }

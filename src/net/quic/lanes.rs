@@ -31,6 +31,7 @@ struct LaneStream {
 
 pub(super) struct Lanes {
     control: Framer,
+    control_outstanding: Outstanding,
     /// In the order of their opening.
     streams: Vec<LaneStream>,
     next_id: u64,
@@ -40,12 +41,24 @@ pub(super) struct Lanes {
 impl Lanes {
     pub(super) fn new(is_server: bool) -> Self {
         let next_id = if is_server { 1 } else { CONTROL_STREAM + STREAM_ID_STEP };
-        Self { control: Framer::default(), streams: Vec::new(), next_id, paused: Vec::new() }
+        Self {
+            control: Framer::default(),
+            control_outstanding: Outstanding::default(),
+            streams: Vec::new(),
+            next_id,
+            paused: Vec::new(),
+        }
     }
 
     /// Whether every reliable stream has been finished by both ends.
     pub(super) fn are_finished(&self) -> bool {
         self.streams.is_empty()
+    }
+
+    /// Whether the peer has yet to acknowledge something on a stream.
+    pub(super) fn await_acknowledgement(&mut self) -> bool {
+        self.control_outstanding.bytes() > 0
+            || self.streams.iter_mut().any(|stream| stream.outstanding.bytes() > 0)
     }
 
     /// A paused lane is not read, so flow control stops its writer.
@@ -128,14 +141,21 @@ impl Lanes {
     }
 
     pub(super) fn open(&mut self, quic: &mut Connection, channel: Channel) -> bool {
-        if quic.stream_send(self.next_id, &[channel.0], false) != Ok(1) {
+        let mut stream = LaneStream::new(self.next_id, Some(channel));
+        if stream.outstanding.send(quic, stream.id, &[channel.0]) == 0 {
             return false;
         }
-        let stream = LaneStream::new(self.next_id, Some(channel));
         let place = self.streams.partition_point(|other| other.id < stream.id);
         self.streams.insert(place, stream);
         self.next_id += STREAM_ID_STEP;
         true
+    }
+
+    /// Sends as much as there is room for.
+    pub(super) fn send_control(&mut self, quic: &mut Connection, bytes: &[u8]) -> usize {
+        // The stream has no capacity until it has been written to.
+        let room = quic.stream_capacity(CONTROL_STREAM).unwrap_or(bytes.len());
+        self.control_outstanding.send(quic, CONTROL_STREAM, &bytes[..room.min(bytes.len())])
     }
 
     /// Sends the whole frames that there is room for, which is none before the stream exists.
@@ -156,11 +176,7 @@ impl Lanes {
                 0
             }
         };
-        if length == 0 {
-            return 0;
-        }
-        quic.stream_send_zc(stream.id, stream.outstanding.track(&frames[..length]), false)
-            .map_or(0, |(sent, _)| sent)
+        stream.outstanding.send(quic, stream.id, &frames[..length])
     }
 
     pub(super) fn finish(&mut self, channel: Channel) {

@@ -2,15 +2,17 @@
 //!
 //! quiche reads `Instant::now`, so the times in this module are that clock's and not `base::clock`'s.
 
+mod acks;
 mod chunk;
 mod config;
 mod connection;
 mod datagrams;
 mod keep_alive;
 mod lanes;
+mod tail_probe;
 
 pub(super) use chunk::Connection;
-pub(super) use config::{allow_quiet, config};
+pub(super) use config::{allow_lazy_acks, allow_quiet, config};
 pub(super) use connection::QuicConnection;
 #[cfg(any(test, fuzzing))]
 pub(crate) use datagrams::fuzz;

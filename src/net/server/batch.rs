@@ -14,8 +14,6 @@ use crate::net::{Arrival, Inbound, LinkError};
 const BATCHES_PER_LOOP: usize = 4;
 const FULL_BYTES: usize = 32 << 10;
 const FULL_ENTRIES: usize = 512;
-/// Up to here, waking the router would cost more than routing.
-const SMALL_BYTES: usize = 2048;
 
 pub(crate) enum Entry {
     Connected(Box<(PeerInfo, Port)>),
@@ -50,7 +48,7 @@ impl Drop for PooledBatch {
 
 /// The router, as a loop sees it.
 pub(crate) trait Destination: Send + Sync {
-    /// Routes on the calling thread, if the router is parked and its ring is empty.
+    /// Routes on the calling thread, if the router is parked, its ring is empty, and waking it would not pay.
     fn try_route(&self, batch: &mut Batch) -> bool;
 
     /// Waits for room in the router's ring.
@@ -110,8 +108,7 @@ impl Intake {
     /// The router locks ports, so the caller must hold none.
     pub(super) fn submit(&mut self) {
         self.batch.read_at = self.woke_at;
-        let is_small = self.batch.inbound.buffer.filled() <= SMALL_BYTES;
-        if !(self.batch.entries.is_empty() || is_small && self.destination.try_route(&mut self.batch)) {
+        if !(self.batch.entries.is_empty() || self.destination.try_route(&mut self.batch)) {
             self.destination
                 .enqueue(PooledBatch { batch: std::mem::take(&mut self.batch), home: self.home.clone() });
             self.batch = self.returned.try_recv().unwrap_or_else(|_| match self.unused.checked_sub(1) {

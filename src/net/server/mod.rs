@@ -3,19 +3,21 @@
 mod batch;
 mod binding;
 mod closing;
+mod handshake_turns;
 mod quic_admission;
+mod quic_backlog;
 mod quic_loop;
 mod quic_port;
 mod quic_reset;
 mod quic_timers;
 mod stream_loop;
 mod stream_port;
+mod sweep;
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 pub(crate) use batch::{Batch, Destination, Entry, PooledBatch};
@@ -108,6 +110,8 @@ pub(crate) struct ServerCounters {
     pub failed_handshakes: AtomicU64,
     pub quic_retries: AtomicU64,
     pub quic_resets: AtomicU64,
+    /// Packets of QUIC handshakes that the loop had no time for.
+    pub shed_packets: AtomicU64,
     pub failed_accepts: AtomicU64,
     /// QUIC packets that the kernel would not take.
     pub unsent_packets: AtomicU64,
@@ -119,20 +123,20 @@ pub(crate) struct ServerCounters {
 }
 
 impl Server {
-    /// Starts a listener's loop.
-    pub(crate) fn serve(
+    /// Makes a listener's loop, which needs a thread of its own.
+    pub(crate) fn prepare(
         self: &Arc<Self>,
         binding: Binding,
         identity: &Identity,
-    ) -> io::Result<JoinHandle<()>> {
+    ) -> io::Result<Box<dyn FnOnce() -> io::Result<()> + Send>> {
         let (transport, server) = (binding.endpoint.transport, self.clone());
-        let name = format!("{} loop", transport.scheme());
         match binding.socket {
             Socket::Udp(socket) => {
                 let mut config = quic::config(identity).map_err(io::Error::other)?;
                 quic::allow_quiet(&mut config);
+                quic::allow_lazy_acks(&mut config);
                 let quic_loop = quic_loop::QuicLoop::new(socket, config, identity, server)?;
-                self.threads.spawn(&name, move || quic_loop.run())
+                Ok(Box::new(move || quic_loop.run()))
             }
             Socket::Stream(listener) => {
                 let tls = match transport {
@@ -141,7 +145,7 @@ impl Server {
                 };
                 let stream_loop =
                     stream_loop::StreamLoop::new(server, transport)?.accepting(listener.with_tls(tls))?;
-                self.threads.spawn(&name, move || stream_loop.run())
+                Ok(Box::new(move || stream_loop.run()))
             }
         }
     }

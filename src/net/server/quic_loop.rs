@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
@@ -12,10 +13,13 @@ use quiche::RecvInfo;
 use slab::Slab;
 
 use super::batch::{Entry, Intake};
+use super::handshake_turns::HandshakeTurns;
 use super::quic_admission::{Admission, ID_BYTES, LocalId, Verdict};
-use super::quic_port::{QuicPort, SWEEP_PERIOD};
+use super::quic_backlog::{Backlog, Stage, Waiting};
+use super::quic_port::QuicPort;
 use super::quic_reset::Resets;
 use super::quic_timers::Timers;
+use super::sweep::Sweep;
 use super::{HANDSHAKE_LIMIT, PeerId, PeerInfo, Port, Server, count};
 use crate::base::{Throttle, clock};
 use crate::can::socket::dropped_so_far;
@@ -28,8 +32,6 @@ use crate::net::{LinkError, Packets, Transport, canonical, mmsg};
 const SOCKET: Token = Token(0);
 const TIMERS: Token = Token(1);
 const HALT: Token = Token(2);
-/// The sweep goes round in this many steps, so that no step holds up frames for long.
-const SWEEP_STEPS: u32 = 8;
 const LONG_HEADER: u8 = 0x80;
 
 struct Member {
@@ -58,8 +60,9 @@ pub(super) struct QuicLoop {
     /// Members that may have something to send, or may have ended.
     touched: Vec<usize>,
     handshakes: usize,
-    sweep_due: Instant,
-    sweep_step: u32,
+    backlog: Backlog,
+    turns: HandshakeTurns,
+    sweep: Sweep,
     /// Packets that the kernel had dropped on receipt, at the last look.
     dropped: u32,
     warnings: Throttle,
@@ -84,8 +87,9 @@ impl QuicLoop {
             by_id: HashMap::default(),
             touched: Vec::new(),
             handshakes: 0,
-            sweep_due: now,
-            sweep_step: 0,
+            backlog: Backlog::default(),
+            turns: HandshakeTurns::default(),
+            sweep: Sweep::new(now),
             dropped: 0,
             warnings: Throttle::default(),
             server,
@@ -99,19 +103,20 @@ impl QuicLoop {
         let (mut events, mut readable) = (Events::with_capacity(4), true);
         while !self.server.halt.is_raised() {
             if !readable {
-                readable = self.sleep(&mut events)?;
+                readable = !self.backlog.is_empty() || self.sleep(&mut events)?;
             }
             let now = Instant::now();
             self.intake.wake(clock::now());
             if readable {
                 // An unconnected UDP socket has no lasting errors.
-                let handle = |packet: &mut [u8], path| self.handle_packet(packet, path, now);
+                let handle = |packet: &mut [u8], path| self.sort_packet(packet, path, now);
                 readable = socket.receive(&mut receiver, handle).unwrap_or(false);
             }
             // Frames first; acknowledgements and timers can wait for them.
             self.intake.submit();
             self.run_timers(now);
             self.finish_touched(now);
+            self.serve_backlog(readable);
         }
         for (_, member) in &self.members {
             member.port.state.lock().connection.close("the hub is stopping", &mut self.packets);
@@ -122,13 +127,47 @@ impl QuicLoop {
 
     /// Tells whether the socket became readable.
     fn sleep(&mut self, events: &mut Events) -> io::Result<bool> {
-        self.timers.arm((!self.members.is_empty()).then_some(self.sweep_due))?;
+        self.timers.arm((!self.members.is_empty()).then_some(self.sweep.next_wake()))?;
         clock::poll(&mut self.poll, events, None)?;
         Ok(events.iter().any(|event| event.token() == SOCKET))
     }
 
-    fn handle_packet(&mut self, packet: &mut [u8], path: RecvInfo, now: Instant) {
-        let Some(key) = self.find_member(packet, path, now) else { return };
+    /// Handles a packet of a peer's at once, and sets aside one that calls for the work of a handshake.
+    fn sort_packet(&mut self, packet: &mut [u8], path: RecvInfo, now: Instant) {
+        match self.find_member(packet) {
+            Some(key) if self.members[key].peer.is_some() => self.receive(key, packet, path, now),
+            Some(_) => self.backlog.push(Stage::Begun, packet, path, now),
+            None if has_long_header(packet) => self.backlog.push(Stage::Stranger, packet, path, now),
+            None => {
+                let out = (&self.socket, &mut self.packets);
+                let answer = |id: &LocalId| self.admission.resets.answer((id, packet.len()), path, out, now);
+                if short_header_id(packet).is_some_and(answer) {
+                    count(&self.server.counters.quic_resets);
+                }
+            }
+        }
+    }
+
+    fn serve_backlog(&mut self, frames_wait: bool) {
+        if self.backlog.is_empty() {
+            return;
+        }
+        let mut now = Instant::now();
+        let Some(until) = self.turns.begin(frames_wait, now) else { return };
+        while now < until
+            && let Some(Waiting { mut packet, path, .. }) = self.backlog.pop(now)
+        {
+            if let Some(key) = self.find_member(&mut packet).or_else(|| self.admit(&mut packet, path, now)) {
+                self.receive(key, &mut packet, path, now);
+            }
+            now = Instant::now();
+        }
+        self.server.counters.shed_packets.fetch_add(self.backlog.take_dropped(), Ordering::Relaxed);
+        self.intake.submit();
+        self.finish_touched(now);
+    }
+
+    fn receive(&mut self, key: usize, packet: &mut [u8], path: RecvInfo, now: Instant) {
         let member = &mut self.members[key];
         let genuine = member.port.state.lock().connection.receive(packet, path, now);
         if !genuine && member.peer.is_none() && member.accepted_at == now {
@@ -137,22 +176,19 @@ impl QuicLoop {
         self.read(key);
     }
 
-    fn find_member(&mut self, packet: &mut [u8], path: RecvInfo, now: Instant) -> Option<usize> {
-        let (first, rest) = packet.split_first()?;
-        if first & LONG_HEADER == 0 {
-            let id: &LocalId = rest.first_chunk()?;
-            let (key, out) = (self.by_id.get(id).copied(), (&self.socket, &mut self.packets));
-            if key.is_none() && self.admission.resets.answer((id, packet.len()), path, out, now) {
-                count(&self.server.counters.quic_resets);
-            }
-            return key;
+    fn find_member(&self, packet: &mut [u8]) -> Option<usize> {
+        if !has_long_header(packet) {
+            return self.by_id.get(short_header_id(packet)?).copied();
         }
-        let length = packet.len();
         let header = quiche::Header::from_slice(packet, ID_BYTES).ok()?;
         let ours = LocalId::try_from(&header.dcid[..]).ok().and_then(|id| self.by_id.get(&id));
-        if let Some(&key) = ours.or_else(|| self.by_id.get(&self.admission.derive_id(&header.dcid))) {
-            return Some(key);
-        }
+        ours.or_else(|| self.by_id.get(&self.admission.derive_id(&header.dcid))).copied()
+    }
+
+    /// Makes a member of a stranger, if its packet starts a connection.
+    fn admit(&mut self, packet: &mut [u8], path: RecvInfo, now: Instant) -> Option<usize> {
+        let length = packet.len();
+        let header = quiche::Header::from_slice(packet, ID_BYTES).ok().filter(|_| has_long_header(packet))?;
         match self.admission.consider(
             (&header, length),
             path,
@@ -194,6 +230,7 @@ impl QuicLoop {
             self.touched.push(key);
         }
         let mut state = member.port.state.lock();
+        state.must_read = false;
         if member.end.is_none() && member.peer.is_none() && state.connection.is_established() {
             match state.connection.fingerprint() {
                 Ok(fingerprint) => {
@@ -233,23 +270,19 @@ impl QuicLoop {
         while let Some((due, key)) = self.timers.pop_due(now) {
             let Some(member) = self.members.get(key) else { continue };
             let mut state = member.port.state.lock();
-            if state.scheduled.take_if(|scheduled| *scheduled == due).is_some() {
+            if member.port.is_due(&mut state, due, now) {
                 state.connection.handle_timeout(now);
                 drop(state);
                 self.read(key);
             }
         }
-        if now >= self.sweep_due {
-            self.sweep(now);
+        if let Some(keys) = self.sweep.step(self.members.capacity(), now) {
+            self.visit(keys, now);
         }
     }
 
-    fn sweep(&mut self, now: Instant) {
-        // A few connections are swept in one step, which lets an idle hub sleep.
-        let steps = if self.members.len() > 256 { SWEEP_STEPS } else { 1 };
-        self.sweep_step = (self.sweep_step + 1) % steps;
-        self.sweep_due = now + SWEEP_PERIOD / steps;
-        for key in (self.sweep_step as usize..self.members.capacity()).step_by(steps as usize) {
+    fn visit(&mut self, keys: Range<usize>, now: Instant) {
+        for key in keys {
             let Some(member) = self.members.get_mut(key) else { continue };
             let mut state = member.port.state.lock();
             state.connection.handle_tick(&mut self.packets);
@@ -303,4 +336,12 @@ impl QuicLoop {
             );
         }
     }
+}
+
+fn has_long_header(packet: &[u8]) -> bool {
+    packet.first().is_some_and(|first| first & LONG_HEADER != 0)
+}
+
+fn short_header_id(packet: &[u8]) -> Option<&LocalId> {
+    packet.get(1..)?.first_chunk()
 }

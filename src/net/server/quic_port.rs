@@ -5,15 +5,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::ServerCounters;
 use super::closing::ClosingSlot;
 use super::quic_timers::Timers;
+use super::{ServerCounters, sweep};
 use crate::net::quic::QuicConnection;
 use crate::net::{Lane, Packets, Sink};
 use crate::wire::Channel;
 
-/// How often the loop looks at every connection. Deadlines further off than this wait outside the heap.
-pub(super) const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 /// Closing discards what has not arrived, so the last message gets this long to be resent.
 const CLOSING_LIMIT: Duration = Duration::from_millis(500);
 
@@ -27,7 +25,11 @@ pub(crate) struct QuicPort {
 pub(super) struct QuicState {
     pub connection: QuicConnection,
     /// The connection's live entry in the heap.
-    pub scheduled: Option<Instant>,
+    scheduled: Option<Instant>,
+    /// When it really has work, which may have moved later since.
+    due: Instant,
+    /// A lane may have been resumed, and no packet will announce what it holds.
+    pub must_read: bool,
     /// Set once the router has closed the port.
     pub closing: Option<Closing>,
 }
@@ -58,7 +60,13 @@ impl QuicPort {
         counters: Arc<ServerCounters>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            state: Mutex::new(QuicState { connection, scheduled: None, closing: None }),
+            state: Mutex::new(QuicState {
+                connection,
+                scheduled: None,
+                due: Instant::now(),
+                must_read: false,
+                closing: None,
+            }),
             timers,
             key,
             counters,
@@ -67,7 +75,7 @@ impl QuicPort {
 
     /// Has the loop come back in time. A deadline that has moved later is found out when the old one comes.
     pub(super) fn schedule(&self, state: &mut QuicState, now: Instant) {
-        let wake = state.connection.next_wake();
+        let wake = if state.must_read { now } else { state.connection.next_wake() };
         self.schedule_at(
             state,
             state.closing.as_ref().map_or(wake, |closing| wake.min(closing.deadline)),
@@ -75,8 +83,21 @@ impl QuicPort {
         );
     }
 
+    /// Takes an entry that has come up in the heap, and tells whether the connection has work.
+    pub(super) fn is_due(&self, state: &mut QuicState, entry: Instant, now: Instant) -> bool {
+        if state.scheduled.take_if(|scheduled| *scheduled == entry).is_none() {
+            return false;
+        }
+        if now < state.due {
+            self.schedule_at(state, state.due, now);
+        }
+        now >= state.due
+    }
+
+    /// A deadline beyond the next sweep waits outside the heap.
     fn schedule_at(&self, state: &mut QuicState, due: Instant, now: Instant) {
-        if state.scheduled.is_none_or(|scheduled| due < scheduled) && due <= now + SWEEP_PERIOD {
+        state.due = due;
+        if state.scheduled.is_none_or(|scheduled| due < scheduled) && due <= now + sweep::PERIOD {
             self.timers.set(*state.scheduled.insert(due), self.key);
         }
     }
@@ -90,7 +111,8 @@ impl QuicPort {
     pub(super) fn pause(&self, channel: Channel, paused: bool) {
         let (mut state, now) = (self.state.lock(), Instant::now());
         state.connection.pause(channel, paused);
-        self.schedule_at(&mut state, now, now);
+        state.must_read = true;
+        self.schedule(&mut state, now);
     }
 
     pub(super) fn close(&self, unsent: Vec<u8>, reason: &str, packets: &mut Packets) {

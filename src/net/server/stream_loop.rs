@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -10,7 +11,9 @@ use mio::{Events, Poll, Registry, Token};
 use slab::Slab;
 
 use super::batch::{Entry, Intake};
+use super::handshake_turns::HandshakeTurns;
 use super::stream_port::{StreamPort, StreamState};
+use super::sweep::Sweep;
 use super::{HANDSHAKE_LIMIT, MAX_HANDSHAKES, PeerId, PeerInfo, Port, Server, count};
 use crate::base::{Throttle, clock};
 use crate::net::blocks::Expander;
@@ -19,7 +22,6 @@ use crate::net::{LinkError, Listener, Stream, Transport};
 
 const HALT: Token = Token(usize::MAX - 1);
 const LISTENER: Token = Token(usize::MAX - 2);
-const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 const ACCEPTS_PER_TURN: usize = 16;
 /// How long a peer that has been sent our last message may take to close its end.
 const LINGER: Duration = Duration::from_secs(2);
@@ -30,7 +32,7 @@ struct Member {
     /// Given once the handshake is over and the router has been told.
     peer: Option<PeerId>,
     expander: Expander,
-    /// Whether it is in the loop's `ready`.
+    /// Whether it is in the loop's `ready` or `newcomers`.
     is_ready: bool,
 }
 
@@ -42,11 +44,16 @@ pub(super) struct StreamLoop {
     transport: Transport,
     listener: Option<Listener>,
     members: Slab<Member>,
-    /// Members with something to do, in turn.
+    /// Peers with something to do, in turn.
     ready: VecDeque<usize>,
+    /// The same for members in a handshake.
+    newcomers: VecDeque<usize>,
+    /// How many of `newcomers` come before the listener. A crowd then waits in the kernel, where it costs nothing.
+    before_listener: usize,
+    turns: HandshakeTurns,
     /// Members in a handshake, oldest first.
     handshaking: VecDeque<usize>,
-    sweep_due: Instant,
+    sweep: Sweep,
     warnings: Throttle,
 }
 
@@ -63,8 +70,11 @@ impl StreamLoop {
             listener: None,
             members: Slab::new(),
             ready: VecDeque::new(),
+            newcomers: VecDeque::new(),
+            before_listener: 0,
+            turns: HandshakeTurns::default(),
             handshaking: VecDeque::new(),
-            sweep_due: clock::now() + SWEEP_PERIOD,
+            sweep: Sweep::new(clock::now()),
             warnings: Throttle::default(),
         })
     }
@@ -79,21 +89,22 @@ impl StreamLoop {
     pub(super) fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(if self.listener.is_some() { 256 } else { 4 });
         while !self.server.halt.is_raised() && (self.listener.is_some() || !self.members.is_empty()) {
-            let sweep = (!self.members.is_empty()).then_some(self.sweep_due);
+            let sweep = (!self.members.is_empty()).then_some(self.sweep.next_wake());
             let wake = clock::earliest([sweep, self.listener.as_ref().and_then(Listener::next_wake)]);
-            let timeout = if self.ready.is_empty() { clock::until(wake) } else { Some(Duration::ZERO) };
+            let is_idle = self.ready.is_empty() && self.newcomers.is_empty();
+            let timeout = if is_idle { clock::until(wake) } else { Some(Duration::ZERO) };
             clock::poll(&mut self.poll, &mut events, timeout)?;
             let now = clock::now();
             self.intake.wake(now);
             events.iter().for_each(|event| self.notice(event, now));
             for _ in 0..self.ready.len() {
-                self.serve_next(now);
+                self.ready.pop_front().into_iter().for_each(|key| self.serve_once(key, now));
                 self.intake.submit_if_full();
             }
             self.intake.submit();
-            self.accept(now);
-            if now >= self.sweep_due {
-                self.sweep(now);
+            self.serve_newcomers(!self.ready.is_empty() || events.iter().count() == events.capacity());
+            if let Some(keys) = self.sweep.step(self.members.capacity(), now) {
+                self.visit(keys, now);
             }
         }
         Ok(())
@@ -107,9 +118,35 @@ impl StreamLoop {
                 member.port.state.lock().connection.notice(event);
             }
             if !std::mem::replace(&mut member.is_ready, true) {
-                self.ready.push_back(event.token().0);
+                self.queue(event.token().0);
             }
         }
+    }
+
+    fn queue(&mut self, key: usize) {
+        if self.members[key].peer.is_some() { &mut self.ready } else { &mut self.newcomers }.push_back(key);
+    }
+
+    fn serve_newcomers(&mut self, frames_wait: bool) {
+        if self.newcomers.is_empty() && self.listener.as_ref().and_then(Listener::next_wake).is_none() {
+            return;
+        }
+        let mut now = clock::now();
+        let Some(until) = self.turns.begin(frames_wait, now) else { return };
+        if self.before_listener == 0 || self.newcomers.is_empty() {
+            self.accept(now);
+            self.before_listener = self.newcomers.len();
+        }
+        while let Some(key) = self.newcomers.pop_front() {
+            self.before_listener = self.before_listener.saturating_sub(1);
+            self.serve_once(key, now);
+            self.intake.submit_if_full();
+            now = clock::now();
+            if now >= until {
+                break;
+            }
+        }
+        self.intake.submit();
     }
 
     fn accept(&mut self, now: Instant) {
@@ -155,7 +192,7 @@ impl StreamLoop {
         let place = self.members.vacant_entry();
         let (connection, counters) = (FramedStream::new(stream), self.server.counters.clone());
         let port = StreamPort::new(connection, self.registry.clone(), Token(place.key()), counters);
-        self.ready.push_back(place.key());
+        self.newcomers.push_back(place.key());
         self.handshaking.push_back(place.key());
         place.insert(Member {
             port,
@@ -166,10 +203,9 @@ impl StreamLoop {
         });
     }
 
-    fn serve_next(&mut self, now: Instant) {
-        let Some(key) = self.ready.pop_front() else { return };
+    fn serve_once(&mut self, key: usize, now: Instant) {
         match self.serve(key, now) {
-            Ok(true) => self.ready.push_back(key),
+            Ok(true) => self.queue(key),
             Ok(false) => self.members[key].is_ready = false,
             Err(error) => self.remove(key, error, now),
         }
@@ -221,6 +257,7 @@ impl StreamLoop {
         let member = self.members.remove(key);
         if member.is_ready {
             self.ready.retain(|other| *other != key);
+            self.newcomers.retain(|other| *other != key);
         }
         let mut state = member.port.state.lock();
         if matches!(error, LinkError::Silent) {
@@ -237,8 +274,7 @@ impl StreamLoop {
         }
     }
 
-    fn sweep(&mut self, now: Instant) {
-        self.sweep_due = now + SWEEP_PERIOD;
+    fn visit(&mut self, keys: Range<usize>, now: Instant) {
         let is_over = |member: &Member| {
             let state = member.port.state.lock();
             let deadline = if member.peer.is_none() {
@@ -248,9 +284,11 @@ impl StreamLoop {
             };
             deadline.is_some_and(|deadline| now >= deadline) || state.connection.has_vanished()
         };
-        let over: Vec<usize> =
-            self.members.iter().filter(|(_, member)| is_over(member)).map(|(key, _)| key).collect();
-        over.into_iter().for_each(|key| self.remove(key, LinkError::Silent, now));
+        for key in keys {
+            if self.members.get(key).is_some_and(is_over) {
+                self.remove(key, LinkError::Silent, now);
+            }
+        }
         self.intake.submit();
     }
 }

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use super::{Fingerprint, TrustError, lock, read_text, replace_file};
 
+const FILE_NAME: &str = "known_hubs";
+
 #[derive(Debug, Clone)]
 pub(crate) enum HubTrust {
     Exactly(Fingerprint),
@@ -14,25 +16,33 @@ pub(crate) enum HubTrust {
 
 impl HubTrust {
     /// Accepts or refuses the hub at `address`, which is `HOST:PORT`. The file is read anew each time.
-    pub(crate) fn check(&self, address: &str, presented: Fingerprint) -> Result<(), TrustError> {
+    ///
+    /// Tells whether this has pinned it.
+    pub(crate) fn check(&self, address: &str, presented: Fingerprint) -> Result<bool, TrustError> {
         match self {
-            Self::Exactly(expected) if *expected == presented => Ok(()),
+            Self::Exactly(expected) if *expected == presented => Ok(false),
             Self::Exactly(expected) => Err(TrustError::Unexpected { expected: *expected, presented }),
             Self::OnFirstUse(folder) => check_or_pin(folder, address, presented),
         }
     }
+
+    /// What the file lists for `address`. If it is damaged that is nothing, and `check` says why.
+    pub(crate) fn pins(&self, address: &str) -> Vec<Fingerprint> {
+        let Self::OnFirstUse(folder) = self else { return Vec::new() };
+        find_pins(&read_text(&folder.join(FILE_NAME)).unwrap_or_default(), address).unwrap_or_default()
+    }
 }
 
-fn check_or_pin(folder: &Path, address: &str, presented: Fingerprint) -> Result<(), TrustError> {
+fn check_or_pin(folder: &Path, address: &str, presented: Fingerprint) -> Result<bool, TrustError> {
     let _others_wait = lock(folder)?;
-    let path = folder.join("known_hubs");
+    let path = folder.join(FILE_NAME);
     let mut text = match read_text(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
         result => result.map_err(TrustError::file("read", &path))?,
     };
     let pins = find_pins(&text, address).map_err(|line| TrustError::PinLine { path: path.clone(), line })?;
     match pins.first() {
-        Some(_) if pins.contains(&presented) => Ok(()),
+        Some(_) if pins.contains(&presented) => Ok(false),
         Some(&pinned) => Err(TrustError::Changed { address: address.to_owned(), path, pinned, presented }),
         None => {
             if !text.is_empty() && !text.ends_with('\n') {
@@ -40,7 +50,7 @@ fn check_or_pin(folder: &Path, address: &str, presented: Fingerprint) -> Result<
             }
             replace_file(&path, &format!("{text}{address} {presented}\n"), 0o644)?;
             log::info!("first contact with {address}: pinned its fingerprint {presented}");
-            Ok(())
+            Ok(true)
         }
     }
 }

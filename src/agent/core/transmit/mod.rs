@@ -4,6 +4,7 @@
 mod tests;
 
 use std::collections::VecDeque;
+use std::iter;
 use std::time::{Duration, Instant};
 
 use super::injection::Injection;
@@ -40,6 +41,8 @@ pub(super) struct Transmitter {
     reliable: VecDeque<Injection>,
     /// The two queues take turns.
     is_reliable_next: bool,
+    /// The frames of one write, kept to spare an allocation.
+    offer: Vec<Frame>,
     unconfirmed: Unconfirmed,
     retry: Option<Retry>,
     outcomes: VecDeque<(Injection, Outcome)>,
@@ -72,38 +75,58 @@ impl Transmitter {
     }
 
     /// Offers `write` the fresh frames in order, until it is busy. Tells whether it took any.
-    pub(super) fn transmit(&mut self, now: Instant, mut write: impl FnMut(&Frame) -> Written) -> bool {
+    pub(super) fn transmit(&mut self, now: Instant, mut write: impl FnMut(&[Frame]) -> Written) -> bool {
         let mut wrote = false;
         loop {
             self.drop_stale(now);
-            let is_reliable = self.lossy.is_empty() || self.is_reliable_next && !self.reliable.is_empty();
-            let next = if is_reliable { self.reliable.front() } else { self.lossy.front() };
-            let Some(&injection) = next.filter(|_| self.blocked_until().is_none_or(|time| now >= time))
-            else {
+            if !self.is_waiting() || self.blocked_until().is_some_and(|time| now < time) {
                 return wrote;
+            }
+            self.prepare_offer(now);
+            let written = write(&self.offer);
+            let (count, outcome) = match written {
+                Written::Taken => (self.offer.len(), Outcome::Written),
+                Written::Partly(count) => (count, Outcome::Written),
+                Written::Busy => (0, Outcome::Written),
+                Written::Refused(reason) => (1, Outcome::Dropped(reason)),
             };
-            let outcome = match write(&injection.frame) {
-                Written::Busy => {
-                    let wait = self.retry.map_or(FIRST_RETRY, |last| (last.wait * 2).min(LONGEST_RETRY));
-                    self.retry = Some(Retry { due: now + wait, wait });
-                    return wrote;
-                }
-                Written::Taken => {
+            for _ in 0..count {
+                let Some(injection) = self.pop_next() else { break };
+                if outcome == Outcome::Written {
                     self.unconfirmed.push(injection, now, note_unconfirmed(&mut self.outcomes));
                     wrote = true;
-                    Outcome::Written
                 }
-                Written::Refused(reason) => Outcome::Dropped(reason),
-            };
-            let queue = if is_reliable { &mut self.reliable } else { &mut self.lossy };
-            queue.pop_front();
-            self.outcomes.push_back((injection, outcome));
-            (self.is_reliable_next, self.retry) = (!is_reliable, None);
+                self.outcomes.push_back((injection, outcome));
+                self.retry = None;
+            }
+            // After a short write, another at once would only be told that the kernel is full.
+            if matches!(written, Written::Partly(_) | Written::Busy) {
+                let wait = self.retry.map_or(FIRST_RETRY, |last| (last.wait * 2).min(LONGEST_RETRY));
+                self.retry = Some(Retry { due: now + wait, wait });
+            }
         }
     }
 
+    fn is_waiting(&self) -> bool {
+        !self.lossy.is_empty() || !self.reliable.is_empty()
+    }
+
+    /// Copies what `pop_next` would give, as far as the kernel has room and no frame is stale.
+    fn prepare_offer(&mut self, now: Instant) {
+        let (mut lossy, mut reliable) = (self.lossy.iter(), self.reliable.iter());
+        let mut is_reliable_next = self.is_reliable_next;
+        let in_turn = iter::from_fn(|| take_turn(&mut is_reliable_next, || lossy.next(), || reliable.next()));
+        let fresh = in_turn.take(self.unconfirmed.room()).take_while(|injection| !injection.is_stale(now));
+        self.offer.clear();
+        self.offer.extend(fresh.map(|injection| injection.frame));
+    }
+
+    fn pop_next(&mut self) -> Option<Injection> {
+        take_turn(&mut self.is_reliable_next, || self.lossy.pop_front(), || self.reliable.pop_front())
+    }
+
     fn drop_stale(&mut self, now: Instant) {
-        while self.lossy.front().and_then(Injection::expires).is_some_and(|expires| now > expires) {
+        while self.lossy.front().is_some_and(|oldest| oldest.is_stale(now)) {
             self.outcomes
                 .extend(self.lossy.pop_front().map(|old| (old, Outcome::Dropped(LossReason::Stale))));
         }
@@ -148,10 +171,22 @@ impl Transmitter {
     pub(super) fn next_wake(&self, now: Instant) -> Option<Instant> {
         let stale_at =
             self.lossy.front().and_then(Injection::expires).map(|at| at + Duration::from_millis(1));
-        let is_waiting = !self.lossy.is_empty() || !self.reliable.is_empty();
-        let next_try = is_waiting.then(|| self.blocked_until().unwrap_or(now));
+        let next_try = self.is_waiting().then(|| self.blocked_until().unwrap_or(now));
         earliest([stale_at, next_try, self.echo_deadline()])
     }
+}
+
+/// Takes from the queue whose turn it is, or else from the other.
+fn take_turn<T>(
+    is_reliable_next: &mut bool,
+    mut lossy: impl FnMut() -> Option<T>,
+    mut reliable: impl FnMut() -> Option<T>,
+) -> Option<T> {
+    [*is_reliable_next, !*is_reliable_next].into_iter().find_map(|is_reliable| {
+        let next = if is_reliable { reliable() } else { lossy() }?;
+        *is_reliable_next = !is_reliable;
+        Some(next)
+    })
 }
 
 fn note_unconfirmed(outcomes: &mut VecDeque<(Injection, Outcome)>) -> impl FnMut(Injection) {

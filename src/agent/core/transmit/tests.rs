@@ -56,12 +56,14 @@ impl Rig {
 
     fn serve(&mut self) {
         self.transmitter.expire_unconfirmed(self.now);
-        self.transmitter.transmit(self.now, |frame| {
-            if !(self.loses)(self.taken) {
-                let free_at = self.in_kernel.back().map_or(self.now, |(_, done)| *done);
-                self.in_kernel.push_back((*frame, free_at + self.frame_time));
+        self.transmitter.transmit(self.now, |frames| {
+            for frame in frames {
+                if !(self.loses)(self.taken) {
+                    let free_at = self.in_kernel.back().map_or(self.now, |(_, done)| *done);
+                    self.in_kernel.push_back((*frame, free_at + self.frame_time));
+                }
+                self.taken += 1;
             }
-            self.taken += 1;
             Written::Taken
         });
         while let Some((injection, outcome)) = self.transmitter.poll_outcome() {
@@ -91,9 +93,9 @@ fn a_busy_bus_is_waited_out_in_order_and_without_spinning() {
     let (mut now, mut tries, mut written) = (start, 0, Vec::new());
     while written.is_empty() {
         now = transmitter.next_wake(now).unwrap();
-        transmitter.transmit(now, |frame| {
+        transmitter.transmit(now, |frames| {
             tries += 1;
-            written.extend((now > start + 1000 * MS).then(|| frame.to_string()));
+            written.extend(frames.iter().filter(|_| now > start + 1000 * MS).map(Frame::to_string));
             if written.is_empty() { Written::Busy } else { Written::Taken }
         });
     }
@@ -106,8 +108,52 @@ fn a_command_that_waited_too_long_never_reaches_the_bus() {
     let (mut transmitter, start) = (Transmitter::default(), Instant::now());
     transmitter.push(injection("001#", 1, Delivery::Lossy { expires: start + 500 * MS }));
     transmitter.transmit(start, |_| Written::Busy);
-    transmitter.transmit(start + 501 * MS, |frame| panic!("{frame} is stale"));
+    transmitter.transmit(start + 501 * MS, |frames| panic!("{frames:?} are stale"));
     assert_eq!(transmitter.poll_outcome().unwrap().1, Outcome::Dropped(LossReason::Stale));
+}
+
+/// The ids in each write, which get `answers` in turn.
+fn writes(transmitter: &mut Transmitter, now: Instant, answers: &[Written]) -> Vec<Vec<u32>> {
+    let mut writes = Vec::new();
+    transmitter.transmit(now, |frames| {
+        writes.push(frames.iter().map(|frame| frame.id().value()).collect());
+        answers[writes.len() - 1]
+    });
+    writes
+}
+
+#[test]
+fn one_write_fills_the_window_from_both_queues_in_turn() {
+    let (mut transmitter, now) = (Transmitter::default(), Instant::now());
+    (0..2).for_each(|_| transmitter.push(injection("001#", 1, Delivery::Lossy { expires: now })));
+    (0..20).for_each(|_| transmitter.push(injection("002#", 2, Delivery::Reliable)));
+    assert_eq!(writes(&mut transmitter, now, &[Written::Taken]), [[1, 2, 1, 2, 2, 2, 2, 2]]);
+    (0..3).for_each(|_| _ = transmitter.confirm(&"002#".parse().unwrap(), now).unwrap());
+    // The two frames that those overtook no longer count either.
+    assert_eq!(writes(&mut transmitter, now, &[Written::Taken]), [[2; 5]]);
+}
+
+#[test]
+fn a_stale_frame_behind_a_fresh_one_is_left_out_of_its_write() {
+    let (mut transmitter, start) = (Transmitter::default(), Instant::now());
+    for (frame, life) in [("001#", 500), ("002#", 10), ("003#", 500)] {
+        transmitter.push(injection(frame, 1, Delivery::Lossy { expires: start + life * MS }));
+    }
+    assert_eq!(writes(&mut transmitter, start + 11 * MS, &[Written::Taken; 2]), [[1], [3]]);
+}
+
+#[test]
+fn a_short_write_goes_on_later_and_a_refusal_costs_only_its_frame() {
+    let (mut transmitter, now) = (Transmitter::default(), Instant::now());
+    for frame in ["001#", "002#", "003#", "004#"] {
+        transmitter.push(injection(frame, 1, Delivery::Reliable));
+    }
+    assert_eq!(writes(&mut transmitter, now, &[Written::Partly(2)]), [[1, 2, 3, 4]]);
+    let answers = [Written::Refused(LossReason::NotFd), Written::Taken];
+    assert_eq!(writes(&mut transmitter, now + FIRST_RETRY, &answers), [vec![3, 4], vec![4]]);
+    let outcomes: Vec<_> = iter::from_fn(|| transmitter.poll_outcome()).map(|(_, outcome)| outcome).collect();
+    let (written, refused) = (Outcome::Written, Outcome::Dropped(LossReason::NotFd));
+    assert_eq!(outcomes, [written, written, refused, written]);
 }
 
 #[test]

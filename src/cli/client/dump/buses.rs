@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use super::super::OPEN_LIMIT;
 use crate::base::{Printable, clock};
-use crate::client::{BusName, BusRef, ChannelId, Error, Event, NameError, OpenOptions, Session};
+use crate::client::{
+    BusName, BusRef, ChannelId, Error, Event, Interface, NameError, OpenOptions, Session, list_each_hub,
+};
 
 /// How often a `*` looks for buses that have come since.
 const SEARCH_PERIOD: Duration = Duration::from_secs(5);
@@ -197,25 +199,33 @@ pub(super) fn find(
     Ok(buses.into_iter().collect())
 }
 
-/// The buses that some wildcard finds. Each must find one.
+/// The buses that some wildcard finds. Each must find one, and of several hubs it takes the first where that holds.
 fn list_fitting(
     session: &mut Session,
     wildcards: &[BusPattern],
 ) -> Result<Vec<BusName>, Box<dyn std::error::Error>> {
-    let mut listed = list(session)?;
-    listed.retain(|bus| wildcards.iter().any(|pattern| pattern.finds(bus)));
-    match wildcards.iter().find(|pattern| !listed.iter().any(|bus| pattern.finds(bus))) {
-        Some(pattern) => Err(format!("no bus fits {pattern}; `canhub client list` shows them").into()),
-        None => Ok(listed),
+    let unfit = |listed: &[Interface]| {
+        wildcards.iter().find(|pattern| !listed.iter().any(|bus| pattern.finds(&bus.name)))
+    };
+    let fits = |bus: &BusName| wildcards.iter().any(|pattern| pattern.finds(bus));
+    let mut listed = session.list(OPEN_LIMIT)?;
+    if let Some(pattern) = unfit(&listed).filter(|_| session.has_several_hubs()) {
+        let fitting = list_each_hub(session)?.into_iter().flatten().find(|other| unfit(other).is_none());
+        let Some(bus) = fitting.into_iter().flatten().find(|bus| pattern.finds(&bus.name)) else {
+            let hubs = session.urls();
+            let beside = if wildcards.len() > 1 { " together with the other patterns" } else { "" };
+            return Err(format!(
+                "no bus fits {pattern}{beside} on any of {hubs}; `canhub client list` shows them"
+            )
+            .into());
+        };
+        session.move_to(bus.name, OPEN_LIMIT)?;
+        listed = session.list(OPEN_LIMIT)?;
     }
-}
-
-fn list(session: &mut Session) -> Result<Vec<BusName>, Error> {
-    session.request().request_list();
-    let listed = session.wait_for(OPEN_LIMIT, |session| {
-        session.take_listing().map(Ok).or_else(|| session.connection_state().err().cloned().map(Err))
-    })?;
-    Ok(listed.into_iter().map(|bus| bus.name).collect())
+    match unfit(&listed) {
+        Some(pattern) => Err(format!("no bus fits {pattern}; `canhub client list` shows them").into()),
+        None => Ok(listed.into_iter().map(|bus| bus.name).filter(fits).collect()),
+    }
 }
 
 #[cfg(test)]

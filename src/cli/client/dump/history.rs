@@ -110,13 +110,17 @@ impl History {
         options: &FetchOptions,
         count: Option<u64>,
     ) -> Result<Self, client::Error> {
-        let source = |bus: BusRef| {
-            let (name, (since, until, reached)) = (bus.to_string(), Default::default());
-            let id = session.fetch(bus, options.clone())?;
-            Ok(Source { id, name, state: State::CatchingUp, head: None, since, until, reached, gaps: 0 })
-        };
-        let sources: Vec<Source> = buses.into_iter().map(source).collect::<Result<_, client::Error>>()?;
-        sources.iter().try_for_each(|source| session.await_fetch(source.id, OPEN_LIMIT))?;
+        let sources = session.on_any_hub(OPEN_LIMIT, |session| {
+            let source = |bus: &BusRef| {
+                let (name, (since, until, reached)) = (bus.to_string(), Default::default());
+                let id = session.fetch(bus.clone(), options.clone())?;
+                Ok(Source { id, name, state: State::CatchingUp, head: None, since, until, reached, gaps: 0 })
+            };
+            let sources: Vec<Source> = buses.iter().map(source).collect::<Result<_, client::Error>>()?;
+            let started = sources.iter().try_for_each(|source| session.await_fetch(source.id, OPEN_LIMIT));
+            started.inspect_err(|_| sources.iter().for_each(|source| session.cancel_fetch(source.id)))?;
+            Ok(sources)
+        })?;
         Ok(Self {
             sources,
             is_bounded: options.is_bounded(),
