@@ -56,7 +56,7 @@ pub(super) struct Hub {
     /// how many stream connections get a thread of their own, or `all` (default: 2)
     #[argh(option, arg_name = "N", default = "hub::DEFAULT_CONNECTION_THREADS", from_str_fn(thread_count))]
     connection_threads: usize,
-    /// the CPU to pin the router to, or `none` (default: the last one allowed)
+    /// the CPU to pin the router to, and with two CPUs the listeners too, or `none` (default: the last one allowed)
     #[argh(option, arg_name = "N", default = "RouterCpu::Last", from_str_fn(router_cpu))]
     router_cpu: RouterCpu,
     /// spin instead of sleeping when idle, which takes a whole core and lowers the delay

@@ -7,8 +7,12 @@ use std::time::{Duration, Instant};
 
 use super::MIN_PACKET_BYTES;
 
-/// Half of the smallest congestion window, so that a sender never waits for a delayed acknowledgement.
-const AFTER_BYTES: usize = MIN_PACKET_BYTES;
+/// Half of the smallest congestion window: from here on, a sender may be waiting.
+const SOON_AFTER_BYTES: usize = MIN_PACKET_BYTES;
+/// What such a sender waits at most. Each acknowledgement wakes it, so a steady stream gets no more than this asks.
+const SOON: Duration = Duration::from_millis(5);
+/// Half of the first congestion window, which only losses make smaller.
+const AT_ONCE_AFTER_BYTES: usize = 5 * MIN_PACKET_BYTES;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Patience {
@@ -39,6 +43,8 @@ impl Patience {
 pub(super) struct Acks {
     due: Option<Instant>,
     bytes: usize,
+    /// When the oldest packet came that is not acknowledged.
+    first_packet_at: Option<Instant>,
     last_packet_at: Option<Instant>,
 }
 
@@ -47,17 +53,19 @@ impl Acks {
     ///
     /// If the next packet is likely to come after the deadline, this is the cheaper moment: it needs no wake-up.
     pub(super) fn handle_packet(&mut self, length: usize, patience: Patience, now: Instant) -> bool {
-        let (latest, previous) = (now + patience.delay(), self.last_packet_at.replace(now));
-        let is_last_chance =
-            self.due.zip(previous).is_some_and(|(due, previous)| now + (now - previous) > due);
-        self.due = Some(self.due.map_or(latest, |due| due.min(latest)));
+        let (first, previous) = (*self.first_packet_at.get_or_insert(now), self.last_packet_at.replace(now));
         self.bytes += length;
-        self.bytes >= AFTER_BYTES || is_last_chance && patience == Patience::Long
+        let is_pressing = self.bytes >= SOON_AFTER_BYTES;
+        let latest = if is_pressing { first + SOON } else { now + patience.delay() };
+        let due = *self.due.insert(self.due.map_or(latest, |due| due.min(latest)));
+        let is_last_chance = previous.is_some_and(|previous| now + (now - previous) > due);
+        let is_worth_it = is_pressing || patience == Patience::Long && first < now;
+        self.bytes >= AT_ONCE_AFTER_BYTES || is_last_chance && is_worth_it
     }
 
     /// Every packet that we send acknowledges all that has come.
     pub(super) fn handle_sent(&mut self) {
-        (self.due, self.bytes) = (None, 0);
+        (self.due, self.bytes, self.first_packet_at) = (None, 0, None);
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
@@ -95,8 +103,13 @@ mod tests {
     }
 
     #[test]
-    fn a_busy_sender_never_waits() {
-        assert_eq!(acknowledge(1, 1200, Patience::Long), (100, 0));
+    fn a_busy_sender_waits_5_ms_at_most_and_a_burst_not_at_all() {
+        for patience in [Patience::Short, Patience::Long] {
+            assert_eq!(acknowledge(1, 700, patience), (19, 5));
+            assert_eq!(acknowledge(1, 1200, patience), (20, 4));
+            assert_eq!(acknowledge(0, 1200, patience), (20, 0));
+            assert_eq!(acknowledge(10, 1200, patience), (100, 5));
+        }
     }
 
     #[test]

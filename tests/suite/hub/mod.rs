@@ -15,6 +15,7 @@ mod kernel_adapters;
 mod kernel_settings;
 mod limits;
 mod metered;
+mod placement;
 mod protocol;
 mod quic_peer;
 mod recovery;

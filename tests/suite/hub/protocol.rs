@@ -1,5 +1,7 @@
 //! The specification's rules, seen from peers that know only revision A or B.
 
+use std::time::{Duration, Instant};
+
 use super::quic_peer::QuicPeer;
 use super::*;
 use crate::harness::raw::*;
@@ -183,6 +185,29 @@ fn packed_datagrams_are_read_and_only_single_frames_are_sent_unasked() {
         let datagram = peer.until(|peer| peer.quic.dgram_recv_buf().ok());
         assert_eq!((datagram.len(), u32_at(&datagram, 4), datagram[19]), (21, id, ECHO));
     }
+}
+
+#[test]
+fn sparse_datagrams_share_their_acknowledgements() {
+    let hub = Hub::start();
+    hub.allow_writing();
+    let (_agent, _) = (hub.agent("tcp", "rig", &["can0=virtual"]), hub.fingerprint("client", "client"));
+    let mut reader = hub.open("tcp", "rig/can0", lossy());
+    let files = (hub.path("client/client.crt"), hub.path("client/client.key"));
+    let mut peer = QuicPeer::dial(hub.address("quic"), Some((&files.0, &files.1)));
+    let without_echo = message(0x06, 12, &[(4, &[1]), (8, &[1])]);
+    let channel = peer.ask(&[message(0x01, 12, &[(5, &[CLIENT])]), without_echo].concat(), 0x0A).unwrap()[5];
+    let (before, start) = (peer.quic.stats().recv, Instant::now());
+    for id in 0..40 {
+        peer.quic.dgram_send(&frame_message(channel, id, &[7], 0)).unwrap();
+        peer.until(|_| (start.elapsed() > (id + 1) * Duration::from_millis(25)).then_some(()));
+        assert_eq!(reader.receive().frame.to_string(), format!("{id:03X}#07"));
+    }
+    // A few more are the probes of the path's size.
+    let (packets, allowed) =
+        (peer.quic.stats().recv - before, start.elapsed().as_millis() as usize / 150 + 8);
+    assert!((1..=allowed).contains(&packets), "{packets} packets, where {allowed} are allowed");
+    assert_eq!(peer.quic.stats().lost, 0);
 }
 
 #[test]
