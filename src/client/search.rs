@@ -146,6 +146,12 @@ pub(super) fn tied_to(hub: &Endpoint, bus: BusRef) -> Error {
     Error::BusNotFound { bus, hubs: format!("{}, and {advice}", lacks(hub)) }
 }
 
+/// Why a client that has moved to `hub` does not take a bus's number there.
+pub(super) fn stale_number(hub: &Endpoint, bus: BusRef) -> Error {
+    let advice = "where that number may be another bus's; give the bus's name, or list the buses again";
+    Error::BusNotFound { bus, hubs: format!("the client has moved to {hub}, {advice}") }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -43,6 +43,8 @@ pub(crate) struct Session {
     search: Option<Search>,
     /// It has left a hub for another, which has yet to accept it. That is no outage, so waits go on.
     is_moving: bool,
+    /// It has moved since its last listing, so a bus's number may be that of another bus now.
+    has_stale_numbers: bool,
     /// Whether this connection has been given frames.
     has_sent: bool,
     /// Whether `poll_drained` has asked its question since the last of them.
@@ -91,6 +93,7 @@ impl Session {
             failures: Vec::new(),
             search,
             is_moving: false,
+            has_stale_numbers: false,
             has_sent: false,
             has_asked_for_receipt: false,
             cut_off: None,
@@ -132,8 +135,19 @@ impl Session {
         self.dialer.endpoint()
     }
 
+    /// Dials the URL that `other` is connected to, if any, and spares the wait for those that it has found dead.
+    pub(crate) fn start_beside(&mut self, other: &Self) {
+        if other.core.connection_state().is_ok() {
+            self.dialer.switch_to(other.endpoint(), clock::now());
+        }
+    }
+
     pub(super) fn hubs(&self) -> Vec<DialPlan> {
         self.dialer.plan().hubs()
+    }
+
+    pub(super) fn place_of(&self, endpoint: &Endpoint) -> Option<usize> {
+        self.dialer.plan().endpoints().iter().position(|other| other == endpoint)
     }
 
     /// All of them, for a message.
@@ -156,7 +170,18 @@ impl Session {
         &mut self.core
     }
 
+    /// Refuses a number that was given out by a hub which the client has left.
+    pub(super) fn check_number(&self, bus: &BusRef) -> Result<(), Error> {
+        match bus {
+            BusRef::Id(_) if self.has_stale_numbers => {
+                Err(search::stale_number(self.endpoint(), bus.clone()))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub(crate) fn open(&mut self, bus: BusRef, options: OpenOptions) -> Result<ChannelId, Error> {
+        self.check_number(&bus)?;
         self.request().open(bus, options)
     }
 
@@ -165,11 +190,13 @@ impl Session {
     }
 
     pub(crate) fn fetch(&mut self, bus: BusRef, options: FetchOptions) -> Result<FetchId, Error> {
+        self.check_number(&bus)?;
         self.request().fetches.start(bus, options.into())
     }
 
     /// A fetch that gives only `Fetched::Recording`.
     pub(crate) fn ask_recording(&mut self, bus: BusRef) -> Result<FetchId, Error> {
+        self.check_number(&bus)?;
         self.request().fetches.start(bus, Query { extent: Extent::Nothing, selection: Selection::default() })
     }
 
@@ -238,7 +265,7 @@ impl Session {
         self.dialer.switch_to(&endpoint, now);
         self.core.handle_moving();
         self.paused.clear();
-        (self.is_moving, self.has_sent) = (true, false);
+        (self.is_moving, self.has_stale_numbers, self.has_sent) = (true, true, false);
         if let frames @ 1.. = std::mem::take(&mut self.core.dropped_while_closing) {
             self.cut_off = Some(Error::Unsent(frames));
         }
@@ -394,6 +421,7 @@ impl Session {
         self.wait_for(timeout, |session| {
             session.take_listing().map(Ok).or_else(|| session.connection_state().err().cloned().map(Err))
         })
+        .inspect(|_| self.has_stale_numbers = false)
     }
 
     /// Waits until a new channel is open on the hub, whether or not its bus is up. If not, it is closed.

@@ -89,6 +89,7 @@ pub(super) fn show(session: &mut Session, bus: BusRef) -> Result<InterfaceInfo, 
 }
 
 fn resolve(session: &mut Session, bus: BusRef) -> Result<BusName, Error> {
+    session.check_number(&bus)?;
     let id = match bus {
         BusRef::Name(name) => return Ok(name),
         BusRef::Id(id) => id,

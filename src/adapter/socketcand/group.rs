@@ -30,6 +30,13 @@ impl Group {
         Ok(Self { session, clients: Vec::new(), has_dialled: false, is_listing: false })
     }
 
+    /// Another, which begins on the hub that this one is on.
+    pub(super) fn sibling(&self, options: Options, registry: &Registry) -> Result<Self, Error> {
+        let mut group = Self::new(options, registry)?;
+        group.session.start_beside(&self.session);
+        Ok(group)
+    }
+
     pub(super) fn connect(&mut self) -> Result<(), Error> {
         self.has_dialled = true;
         Ok(self.session.connect()?)

@@ -130,7 +130,7 @@ impl Server {
         let client = Client::new(stream, peer, token, self.settings.open_options.clone(), now);
         let place = self.groups.iter().position(Group::has_room).unwrap_or(self.groups.len());
         if place == self.groups.len() {
-            self.groups.push(Group::new(self.settings.options.clone(), self.poll.registry())?);
+            self.groups.push(self.groups[0].sibling(self.settings.options.clone(), self.poll.registry())?);
         }
         self.groups[place].add(client);
         Ok(())

@@ -276,7 +276,7 @@ impl QuicLoop {
                 self.read(key);
             }
         }
-        if let Some(keys) = self.sweep.step(self.members.capacity(), now) {
+        if let Some(keys) = self.sweep.step(self.members.capacity(), self.members.len(), now) {
             self.visit(keys, now);
         }
     }

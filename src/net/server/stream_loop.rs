@@ -103,7 +103,7 @@ impl StreamLoop {
             }
             self.intake.submit();
             self.serve_newcomers(!self.ready.is_empty() || events.iter().count() == events.capacity());
-            if let Some(keys) = self.sweep.step(self.members.capacity(), now) {
+            if let Some(keys) = self.sweep.step(self.members.capacity(), self.members.len(), now) {
                 self.visit(keys, now);
             }
         }

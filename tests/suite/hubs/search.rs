@@ -110,6 +110,36 @@ fn the_library_moves_only_when_nothing_is_open_and_all_has_been_sent() {
 }
 
 #[test]
+fn a_number_from_one_hub_opens_nothing_on_the_next() {
+    let (hubs, _agents) = fleet(&["can0=virtual"]);
+    let mut client = connect(&hubs);
+    let number = client.list().unwrap()[0].id;
+    client.show(BUS.parse().unwrap()).unwrap();
+    let errors = [
+        client.open(number.into(), OpenOptions::new()).unwrap_err(),
+        client.show(number.into()).unwrap_err(),
+    ];
+    assert!(errors.iter().all(|error| error.to_string().contains("the client has moved")), "{errors:?}");
+    assert_eq!(client.list().unwrap()[0].id, number);
+    client.open(number.into(), OpenOptions::new()).unwrap();
+}
+
+#[test]
+fn list_numbers_the_hub_that_a_command_dials_and_warns_of_a_name_on_two() {
+    let (hubs, _agents) = fleet(&["can0=virtual"]);
+    let _twin = hubs[1].agent("unix", "near", &["can0=virtual"]);
+    // The first hub has only TLS at this port, so a command ends up on the second.
+    let dead = hubs[0].url("tls").replace("tls:", "quic:");
+    let arguments = ["--connect", hubs[1].url("quic"), "--connect", hubs[0].url("tls"), "list", "--json"];
+    let mut command = canhub(&["client", "--state-dir", &hubs[0].path("lister"), "--connect", &dead]);
+    command.args(arguments);
+    let finished = run(command);
+    assert!(finished.stderr.contains("near/can0 is listed at more than one address"), "{finished:?}");
+    let rows: Vec<Value> = serde_json::from_str(&finished.success()).unwrap();
+    assert!(rows.len() == 2 && rows.iter().all(|row| row["id"] != 0), "{rows:?}");
+}
+
+#[test]
 fn list_shows_all_hubs_and_numbers_only_the_first_that_answers() {
     let (mut hubs, _agents) = fleet(&["can0=virtual", "can1=virtual"]);
     let list = |hubs: &[Hub; 2]| run(client(hubs, &["--connect", hubs[1].url("quic"), "list", "--json"]));
