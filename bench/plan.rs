@@ -168,7 +168,6 @@ pub static WORKLOADS: [Workload; 32] = [
             Goal::Brokers(CpuPerFrame),
             Goal::Brokers(MemoryPerPeer),
         ],
-        ..PLAIN
     },
     Workload {
         name: "crowd-200",
