@@ -54,7 +54,7 @@ fn any_user_keeps_it_on_the_standby() {
         Box::new(|_| drop(client))
     };
     let bridge: Use = |hub| {
-        hub.admin(&["bridge", "add", "--one-way", "other/can0", BUS]);
+        hub.admin(&["bridge", "add", "other/can0", BUS]);
         Box::new(|hub| drop(hub.admin(&["bridge", "delete", "1"])))
     };
     std::thread::scope(|scope| {
