@@ -80,7 +80,12 @@ impl Identity {
 
 #[allow(deprecated, reason = "it is the provider that canhub is built with")]
 fn provider() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
+    use rustls::crypto::ring::{default_provider, kx_group};
+    // The real agent's.
+    rustls::crypto::CryptoProvider {
+        kx_groups: vec![kx_group::X25519, kx_group::SECP256R1],
+        ..default_provider()
+    }
 }
 
 #[derive(Debug)]

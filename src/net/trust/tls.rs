@@ -48,6 +48,8 @@ fn parts(identity: &Identity) -> Result<Parts, TrustError> {
     provider
         .cipher_suites
         .sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+    // rustls takes P-384 whenever both ends have it. That costs ten times the CPU, and most clients a round trip.
+    provider.kx_groups = vec![ring::kx_group::X25519, ring::kx_group::SECP256R1];
     let key = identity.key.private_key_to_der_pkcs8().map_err(TrustError::crypto)?;
     let key = provider
         .key_provider
@@ -134,5 +136,55 @@ impl ClientCertVerifier for KeyHolder {
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
         Ok(ClientCertVerified::assertion())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustls::crypto::SupportedKxGroup;
+    use rustls::crypto::ring::kx_group::{SECP256R1, SECP384R1, X25519};
+    use rustls::{Connection, HandshakeKind, NamedGroup};
+
+    use super::*;
+
+    /// Our client against our hub, or with other `groups` another program's.
+    fn shake_hands(groups: Option<&[&'static dyn SupportedKxGroup]>) -> (NamedGroup, HandshakeKind) {
+        let folder = tempfile::tempdir().unwrap();
+        let identity = Identity::load_or_create(folder.path(), "hub").unwrap();
+        let config = groups.map_or(client_config(&identity).unwrap(), |groups| {
+            let (provider, verifier, credentials) = parts(&identity).unwrap();
+            let provider = CryptoProvider { kx_groups: groups.to_vec(), ..(*provider).clone() };
+            let builder = rustls::ClientConfig::builder_with_provider(provider.into());
+            let builder = builder.with_protocol_versions(&[&TLS13]).unwrap().dangerous();
+            builder.with_custom_certificate_verifier(verifier).with_client_cert_resolver(credentials).into()
+        });
+        let mut ends: [Connection; 2] = [
+            rustls::ClientConnection::new(config, "hub".try_into().unwrap()).unwrap().into(),
+            rustls::ServerConnection::new(server_config(&identity).unwrap()).unwrap().into(),
+        ];
+        for _ in 0..6 {
+            let mut flight = Vec::new();
+            ends[0].write_tls(&mut flight).unwrap();
+            ends.swap(0, 1);
+            if !flight.is_empty() {
+                ends[0].read_tls(&mut &flight[..]).unwrap();
+                ends[0].process_new_packets().unwrap();
+            }
+        }
+        assert!(!ends.iter().any(|end| end.is_handshaking()));
+        (ends[1].negotiated_key_exchange_group().unwrap().name(), ends[1].handshake_kind().unwrap())
+    }
+
+    #[test]
+    fn the_key_exchange_is_the_cheap_one_and_takes_one_round_trip() {
+        assert_eq!(shake_hands(None), (NamedGroup::X25519, HandshakeKind::Full));
+        assert_eq!(shake_hands(Some(&[X25519, SECP384R1])), (NamedGroup::X25519, HandshakeKind::Full));
+        assert_eq!(shake_hands(Some(&[SECP256R1])), (NamedGroup::secp256r1, HandshakeKind::Full));
+    }
+
+    #[test]
+    fn a_peer_of_the_first_release_is_asked_for_another_key_share() {
+        let agreed = shake_hands(Some(&[SECP384R1, X25519, SECP256R1]));
+        assert_eq!(agreed, (NamedGroup::X25519, HandshakeKind::FullWithHelloRetryRequest));
     }
 }
