@@ -1,5 +1,6 @@
 //! A log at its recorded pace, over and over.
 
+use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -8,6 +9,8 @@ use crate::can::log::{Choice, Pace, Refusal, Script, Spelling};
 
 /// Between the last frame and the first, so that a log without any span of time is no flood.
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(10);
+/// Parsing a few lines at every wake-up would find the processor's caches cold each time.
+const FRAMES_AHEAD: usize = 256;
 
 /// What follows `replay:`, which is `FILE[,interface=NAME][,skip-bad-lines]`.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -36,6 +39,9 @@ pub(super) struct Replay {
     script: Script,
     pace: Pace,
     offset: Duration,
+    ahead: VecDeque<(Duration, Frame)>,
+    /// It takes effect after the frames that are `ahead`.
+    failure: Option<Refusal>,
 }
 
 impl Replay {
@@ -49,7 +55,13 @@ impl Replay {
         }
         let mut script = Script::open(path, choice, |line| log::warn!("{line}"))?;
         script.check(|_| true)?;
-        Ok(Self { script, pace: Pace::default(), offset: Duration::ZERO })
+        Ok(Self {
+            script,
+            pace: Pace::default(),
+            offset: Duration::ZERO,
+            ahead: VecDeque::new(),
+            failure: None,
+        })
     }
 
     fn read(&mut self) -> Result<Option<(Duration, Frame)>, Refusal> {
@@ -58,13 +70,19 @@ impl Replay {
         Ok(Some((offset.saturating_sub(std::mem::replace(&mut self.offset, offset)), record.frame)))
     }
 
-    fn read_or_rewind(&mut self) -> Result<Option<(Duration, Frame)>, Refusal> {
-        if let Some(next) = self.read()? {
-            return Ok(Some(next));
+    /// Stops at the first frame of the next round, so that a short log is not opened many times over.
+    fn read_ahead(&mut self) -> Result<(), Refusal> {
+        while let Some(next) = self.read()? {
+            self.ahead.push_back(next);
+            if self.ahead.len() == FRAMES_AHEAD {
+                return Ok(());
+            }
         }
         self.script.rewind()?;
         (self.pace, self.offset) = Default::default();
-        Ok(self.read()?.map(|(_, frame)| (PAUSE_BETWEEN_ROUNDS, frame)))
+        let first = self.read()?;
+        self.ahead.extend(first.map(|(_, frame)| (PAUSE_BETWEEN_ROUNDS, frame)));
+        Ok(())
     }
 }
 
@@ -72,6 +90,35 @@ impl Iterator for Replay {
     type Item = (Duration, Frame);
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.read_or_rewind().inspect_err(|error| log::error!("the replay has stopped: {error}")).ok()?
+        if self.ahead.is_empty() && self.failure.is_none() {
+            self.failure = self.read_ahead().err();
+        }
+        if let Some(error) = self.failure.as_ref().filter(|_| self.ahead.is_empty()) {
+            log::error!("the replay has stopped: {error}");
+        }
+        self.ahead.pop_front()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_round_has_each_frame_once_at_its_pace_whatever_its_length() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("drive.log");
+        for length in [1, FRAMES_AHEAD - 1, FRAMES_AHEAD, FRAMES_AHEAD + 1] {
+            let line = |number| format!("(1.{:06}) can0 123#{number:04X}\n", number * 100);
+            std::fs::write(&path, (0..length).map(line).collect::<String>()).unwrap();
+            let replay = Replay::open(&path.to_str().unwrap().into()).unwrap();
+            let played: Vec<_> = replay.take(3 * length).collect();
+            assert_eq!(played.len(), 3 * length);
+            for (place, (pause, frame)) in played.into_iter().enumerate().skip(1) {
+                let number = (place % length) as u16;
+                let wanted = if number == 0 { PAUSE_BETWEEN_ROUNDS } else { Duration::from_micros(100) };
+                assert_eq!((pause, frame.data()), (wanted, &number.to_be_bytes()[..]));
+            }
+        }
     }
 }
