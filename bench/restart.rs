@@ -3,6 +3,8 @@
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::{TryRecvError, bounded};
+
 use crate::Result;
 use crate::load::{Comeback, Load, Outcome, Paced, Shape, Target};
 use crate::process::Cpus;
@@ -31,22 +33,30 @@ pub fn run(
     let mut watched = Load::connect(target, WATCHED, false)?;
     watched.start_counting();
     std::thread::scope(|scope| {
-        let fleet = scope.spawn(|| come_back(target, agents).map_err(|error| error.to_string()));
-        while !fleet.is_finished() {
-            watched.run(WATCH_STEP)?;
-        }
-        let back_at = fleet.join().map_err(|_| "the fleet's thread panicked")??;
+        let ((report, reports), (_stay, dismissal)) = (bounded(1), bounded::<()>(0));
+        scope.spawn(move || {
+            let fleet = come_back(target, agents);
+            let _ = report.send(fleet.as_ref().map(|_| Instant::now()).map_err(ToString::to_string));
+            // The fleet's leaving is no part of its return, so it stays until the watch is over.
+            let _ = dismissal.recv();
+        });
+        let back_at = loop {
+            match reports.try_recv() {
+                Err(TryRecvError::Empty) => watched.run(WATCH_STEP)?,
+                report => break report.map_err(|_| "the fleet's thread panicked")??,
+            }
+        };
         Ok((back_at - killed_at, watched.finish()?))
     })
 }
 
 /// It shares a CPU with the watched bus, whose delay must not include the load's own handshakes.
-fn come_back(target: &Target<'_>, agents: usize) -> Result<Instant> {
+fn come_back(target: &Target<'_>, agents: usize) -> Result<Comeback> {
     let thread = nix::unistd::gettid().to_string();
     if !Command::new("chrt").args(["--idle", "--pid", "0", &thread]).status()?.success() {
         return Err("chrt cannot lower the priority of the fleet's thread".into());
     }
     let mut fleet = Comeback::new(target, agents)?;
     fleet.run(LIMIT)?;
-    Ok(Instant::now())
+    Ok(fleet)
 }
