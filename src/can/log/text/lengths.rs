@@ -6,21 +6,29 @@ use crate::can::{Frame, Id};
 const SLOTS: usize = 2048;
 
 /// The length that each id had last.
-pub(super) struct Lengths(Vec<Option<(Id, usize)>>);
+pub(super) struct Lengths(Vec<Option<(Id, u8)>>);
 
 impl Lengths {
     pub(super) fn new() -> Self {
         Self(vec![None; SLOTS])
     }
 
-    /// Notes the frame, and tells whether the last one with its id was longer.
-    pub(super) fn has_shrunk(&mut self, frame: &Frame) -> bool {
-        let (id, length) = (frame.id(), frame.length());
-        // A prime spreads J1939's ids, whose low bits are only the sender.
-        let slot = if id.is_extended() { id.value() % 2039 } else { id.value() };
-        let last = self.0[slot as usize % SLOTS].replace((id, length));
-        last.is_some_and(|last| last.0 == id && last.1 > length)
+    /// It reads nothing, so that a frame never waits for a slot that is not in the cache.
+    pub(super) fn note(&mut self, frame: &Frame) {
+        self.0[slot(frame.id())] = Some((frame.id(), frame.length() as u8));
     }
+
+    /// Whether the last frame noted with its id was longer.
+    pub(super) fn has_shrunk(&self, frame: &Frame) -> bool {
+        self.0[slot(frame.id())]
+            .is_some_and(|(id, length)| id == frame.id() && usize::from(length) > frame.length())
+    }
+}
+
+fn slot(id: Id) -> usize {
+    // A prime spreads J1939's ids, whose low bits are only the sender.
+    let slot = if id.is_extended() { id.value() % 2039 } else { id.value() };
+    slot as usize % SLOTS
 }
 
 #[cfg(test)]

@@ -29,6 +29,7 @@ use self::words::is_comment;
 use super::error::{Cause, Fault, quote};
 use super::input::Input;
 use super::source::{Entry, Source, Warnings};
+use crate::can::Frame;
 
 /// A file with this many bad lines and no frame before them is not a log.
 const MAX_HELD_LINES: usize = 10_000;
@@ -102,6 +103,18 @@ impl Text {
         Ok(Some(self.parsers.parse(&self.line, warnings)))
     }
 
+    fn watch_length(&mut self, frame: &Frame, warnings: &mut Warnings) {
+        if self.line.is_unfinished
+            && self.lengths.has_shrunk(frame)
+            && self.line.text.trim_end_matches(|c: char| c.is_ascii_hexdigit()).ends_with('#')
+        {
+            warnings.warn(
+                "its last frame may be cut short: the line has no end, and that id had more bytes before",
+            );
+        }
+        self.lengths.note(frame);
+    }
+
     /// One error for all the lines that are held. If most are at least in a known format, the first of those speaks.
     fn unknown_format(&mut self) -> Fault {
         let count = self.held.len();
@@ -135,14 +148,8 @@ impl Source for Text {
                 None if self.held.is_empty() => return Ok(None),
                 None => return Err(self.unknown_format()),
             };
-            if let Ok(Entry::Frame { frame, .. }) = &parsed
-                && self.lengths.has_shrunk(frame)
-                && self.line.is_unfinished
-                && self.line.text.trim_end_matches(|c: char| c.is_ascii_hexdigit()).ends_with('#')
-            {
-                warnings.warn(
-                    "its last frame may be cut short: the line has no end, and that id had more bytes before",
-                );
+            if let Ok(Entry::Frame { frame, .. }) = &parsed {
+                self.watch_length(frame, warnings);
             }
             self.is_recognised |= matches!(parsed, Ok(_) | Err(Cause::Unsupported(_)));
             let parsed = parsed.map_err(|cause| Fault::Line {
