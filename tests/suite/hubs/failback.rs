@@ -55,7 +55,7 @@ fn any_user_keeps_it_on_the_standby() {
     };
     let bridge: Use = |hub| {
         hub.admin(&["bridge", "add", "other/can0", BUS]);
-        Box::new(|hub| drop(hub.admin(&["bridge", "delete", "1"])))
+        Box::new(|hub| drop(hub.admin(&["bridge", "delete", "other/can0", BUS])))
     };
     std::thread::scope(|scope| {
         for start_using in [reader, writer, fetch, bridge] {
