@@ -33,7 +33,7 @@
 //!
 //! The quiet bus shares the load's thread with the flood or the handshakes beside it, so its delay includes
 //! some of their work, for the relay as for canhub. A handshake is a new connection, a greeting, its answer
-//! and a close.
+//! and a close. These trials are four times as long, since they are judged by their 99th percentile.
 //!
 //! In `return-10k`, the agents dial within a quarter of a second of the new hub's listening, as fast as one CPU can, and
 //! try again with the real agent's timeout and backoff. Each sends 2 frames/s once it is back. `back in` runs from the

@@ -83,6 +83,11 @@ impl Workload {
         self.is_link() || matches!(self.kind, Kind::Record(aspect) if aspect != Aspect::Cpu)
     }
 
+    /// Whether a short trial would leave a verdict to its five slowest frames.
+    pub fn is_judged_by_tail(&self) -> bool {
+        self.goals.iter().any(|goal| matches!(goal, Goal::Brokers(P99)))
+    }
+
     /// Whether it has 10,000 peers.
     pub fn is_huge(&self) -> bool {
         self.name.ends_with("-10k")

@@ -19,6 +19,7 @@ use crate::{Result, convert, download, recorder, restart};
 
 /// With fewer peers, the memory of each is lost in that of the buffers they share.
 const PEERS_TO_AVERAGE: usize = 400;
+const SPANS_FOR_TAIL: u32 = 4;
 /// A deployed hub needs a moment to notice that the last trial's agents have gone, and free their names.
 const PAUSE_FOR_DEPLOYED: Duration = Duration::from_millis(300);
 
@@ -52,6 +53,7 @@ impl Bench {
         let mut server = Server::start(case, &self.options, &self.cpus, folder.path())?;
         let span = match self.options.span() {
             span if case.workload.whole_seconds => Duration::from_secs_f64(span.as_secs_f64().ceil()),
+            span if case.workload.is_judged_by_tail() => span * SPANS_FOR_TAIL,
             span => span,
         };
         let warm_up = span / 5;
