@@ -48,10 +48,14 @@ impl<'a> Decoded<'a> {
         self.header.filter(differs)
     }
 
-    fn readings(&self) -> impl Iterator<Item = (&'a Layout, Signal<'a>)> + use<'a> {
+    fn selected(&self) -> impl Iterator<Item = &'a Layout> + use<'a> {
         let (layouts, data) = (self.message.map_or(&[][..], |message| &message.signals), self.data);
-        let selected = layouts.iter().filter(move |layout| layout.is_selected(layouts, data));
-        selected.filter_map(move |layout| Some((layout, layout.read(data)?)))
+        layouts.iter().filter(move |layout| layout.is_selected(layouts, data))
+    }
+
+    fn readings(&self) -> impl Iterator<Item = (&'a Layout, Signal<'a>)> + use<'a> {
+        let data = self.data;
+        self.selected().filter_map(move |layout| Some((layout, layout.read(data)?)))
     }
 
     /// Appends the fields that it adds to a frame's JSON object, each after a comma.
@@ -70,12 +74,16 @@ impl<'a> Decoded<'a> {
         }
         let Some(message) = self.message else { return };
         append(out, [&message.json_start]);
-        for (index, (layout, signal)) in self.readings().enumerate() {
-            out.extend_from_slice(&layout.json.before.as_bytes()[usize::from(index == 0)..]);
-            if let Signal { value: Value::Integer(digit @ 0..=9), unit: None, label: None, .. } = signal {
-                out.extend([b'0' + digit as u8, b'}']);
+        let start = out.len();
+        for layout in self.selected() {
+            let before = &layout.json.before.as_bytes()[usize::from(out.len() == start)..];
+            if let Some(digit) = layout.read_digit(self.data) {
+                out.extend_from_slice(before);
+                out.extend_from_slice(&[b'0' + digit, b'}']);
                 continue;
             }
+            let Some(signal) = layout.read(self.data) else { continue };
+            out.extend_from_slice(before);
             write_json_value(&signal.value, out);
             append(out, [&layout.json.after]);
             if let Some(label) = signal.label {

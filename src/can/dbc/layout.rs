@@ -167,6 +167,14 @@ impl Layout {
         Some(Signal { name: &self.name, value, unit: self.unit(), label })
     }
 
+    /// The value, if it is one digit without a unit or a label. Most signals are such flags, and need no `Signal` made.
+    pub(super) fn read_digit(&self, data: &[u8]) -> Option<u8> {
+        if !self.is_plain() || !self.unit.is_empty() {
+            return None;
+        }
+        self.bits.read(data).filter(|bits| *bits <= 9).map(|digit| digit as u8)
+    }
+
     /// Whether its bits are its value, as those of most signals are.
     fn is_plain(&self) -> bool {
         (self.number, self.reserved) == (Number::Unsigned, Reserved::Nothing)
