@@ -8,10 +8,10 @@
 //! A **trial** starts one subject as a fresh process on loopback, connects the load, warms up for a fifth of
 //! `--seconds`, measures for `--seconds`, and waits for the frames still on their way. A **round** is one trial
 //! of every row, workload by workload, in the opposite order to the round before. A figure is the median of the
-//! rounds, and its spread is half their range. Loss is the sum of the rounds.
+//! rounds that all its table's rows had, and its spread is half their range. Loss is the sum of all rounds.
 //!
 //! A ratio is the median of the ratios of each round. While the spread of a verdict lies on both sides of its target,
-//! its rows get more rounds; one that still does at `--most-rounds` is marked with a `?`.
+//! or near it with fewer than five rounds, its rows get more; one that still does at `--most-rounds` is marked with a `?`.
 //!
 //! The load is held to the first CPU, where it polls without sleeping, so that no wake-up of its own is in a delay.
 //! canhub's hub is started plainly, with every CPU to choose from. Its `confined` variant and every other subject are

@@ -51,7 +51,17 @@ impl Row {
     }
 
     pub fn figure(&self, metric: Metric) -> Option<Figure> {
-        let rounds: Vec<f64> = self.rounds(metric)?.values().copied().collect();
+        self.figure_beside(&[], metric)
+    }
+
+    /// Of the rounds that `others` had too, since the machine's speed drifts. Every loss counts.
+    pub fn figure_beside(&self, others: &[Self], metric: Metric) -> Option<Figure> {
+        let is_shared = |round: &usize| {
+            others.iter().filter_map(|other| other.rounds(metric)).all(|rounds| rounds.contains_key(round))
+        };
+        let counted =
+            self.rounds(metric)?.iter().filter(|(round, _)| metric == Metric::Lost || is_shared(round));
+        let rounds: Vec<f64> = counted.map(|(_, value)| *value).collect();
         let values = || rounds.iter().copied();
         let value = if metric == Metric::Lost { values().sum() } else { Spread::of(values())?.median };
         Some(Figure { value, min: values().reduce(f64::min)?, max: values().reduce(f64::max)?, rounds })

@@ -25,7 +25,7 @@ pub fn publish(bench: &Bench, rows: &[Row]) -> String {
     let met = verdicts.iter().filter(|verdict| verdict.is_met).count();
     let unsteady = verdicts.iter().filter(|verdict| !verdict.is_steady).count();
     text += &format!("\n{met} of {} targets met.\n", verdicts.len());
-    text += &format!("{unsteady} verdicts have a ?: their spread lies on both sides of the target.\n");
+    text += &format!("{unsteady} verdicts have a ?: their spread is not clear of the target.\n");
 
     let results = json!({
         "conditions": conditions,

@@ -17,7 +17,7 @@ pub fn workload(rows: &[Row], verdicts: &[Verdict]) -> String {
     add_column(&mut lines, labels.collect(), |label, width| format!("  {label:width$}"));
     let label_width = lines[0].len();
     for metric in metrics {
-        let figures: Vec<_> = rows.iter().map(|row| row.figure(metric)).collect();
+        let figures: Vec<_> = rows.iter().map(|row| row.figure_beside(rows, metric)).collect();
         let values =
             figures.iter().map(|figure| figure.as_ref().map_or("-".into(), |each| metric.show(each.value)));
         let values = [metric.heading().to_owned()].into_iter().chain(values);

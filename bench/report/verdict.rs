@@ -11,6 +11,8 @@ use crate::subject::Subject;
 
 const TLS_CPU_RATIO: f64 = 1.3;
 const CONFINED_RATIO: f64 = 0.95;
+/// Fewer often fall on one side by chance, so their spread has to clear the target by its own width.
+const TRUSTED_ROUNDS: usize = 5;
 
 #[derive(serde::Serialize)]
 pub struct Verdict {
@@ -61,7 +63,10 @@ impl Bound {
     }
 
     fn is_clear_of(self, spread: Option<Spread>) -> bool {
-        spread.is_none_or(|spread| self.holds(spread.low) == self.holds(spread.high))
+        spread.is_none_or(|Spread { low, high, rounds, .. }| {
+            let margin = if rounds < TRUSTED_ROUNDS { high - low } else { 0.0 };
+            self.holds(low - margin) == self.holds(high + margin)
+        })
     }
 
     fn words(self) -> (&'static str, f64) {
