@@ -134,16 +134,29 @@ impl Timeline {
         if is_dated(when) && position.place.uptime < 0 && rest.all(|run| !run.has_set_clock()) {
             return self.locate(When::NOW);
         }
+        // A run that is placed by guess may have ended long before, and the span then reaches beyond it.
+        let is_guess = |run: &Stretch| {
+            run.period.run == position.place.run
+                && run.period.origin.saturating_add(position.place.uptime) != self.target(when)
+        };
+        if matches!(when, When::Ago(_)) && self.runs.iter().rev().skip(1).any(is_guess) {
+            return self.present.position(0, wall_time(self.present.period.origin, 0));
+        }
         position
+    }
+
+    /// `when` on the present clock.
+    fn target(&self, when: When) -> i64 {
+        let now = self.present.period.origin + self.present.period.end;
+        match when {
+            When::At(time) => micros(time),
+            When::Ago(span) => now - span.min(Duration::from_micros(FAR_MICROS)).as_micros() as i64,
+        }
     }
 
     /// Goes back through the runs until one began before `when`.
     fn locate(&self, when: When) -> Position {
-        let now = self.present.period.origin + self.present.period.end;
-        let target = match when {
-            When::At(time) => micros(time),
-            When::Ago(span) => now - span.min(Duration::from_micros(FAR_MICROS)).as_micros() as i64,
-        };
+        let (now, target) = (self.target(When::NOW), self.target(when));
         let position = |run: &Stretch, uptime| match when {
             When::At(time) => run.position(uptime, time),
             When::Ago(_) => run.position(uptime, wall_time(run.period.origin, uptime)),
@@ -245,6 +258,16 @@ mod tests {
         let timeline = timeline(&[(1, 0, 100, TODAY), (2, 0, 100, 20), (3, 0, 100, TODAY + 1000)]);
         assert_eq!(range(&timeline, ago(130), When::NOW), [(2, 70), (3, 100)]);
         assert_eq!(range(&timeline, at(TODAY + 50), at(TODAY + 1050)), [(1, 50), (3, 50)]);
+    }
+
+    #[test]
+    fn a_span_does_not_end_in_a_run_whose_place_is_a_guess() {
+        for origins in [[20, TODAY], [20, 20], [TODAY, 20], [TODAY + 500, TODAY]] {
+            let timeline = timeline(&[(1, 0, 100, origins[0]), (2, 0, 100, origins[1])]);
+            assert_eq!(range(&timeline, ago(150), ago(120)), [(1, 50), (2, 0)], "{origins:?}");
+        }
+        let dated = timeline(&[(1, 0, 100, TODAY), (2, 0, 100, TODAY + 110)]);
+        assert_eq!(range(&dated, ago(150), ago(120)), [(1, 60), (1, 90)]);
     }
 
     #[test]
