@@ -84,11 +84,11 @@ impl<'a> Decoded<'a> {
             }
             let Some(signal) = layout.read(self.data) else { continue };
             out.extend_from_slice(before);
-            write_json_value(&signal.value, out);
+            signal.value.write_json(out);
             append(out, [&layout.json.after]);
             if let Some(label) = signal.label {
                 append(out, [r#","label":"#]);
-                write_json_value(&label, out);
+                serde_json::to_writer(&mut *out, label).expect("text can be written to memory");
             }
             out.push(b'}');
         }
@@ -133,8 +133,4 @@ impl fmt::Display for Decoded<'_> {
 
 fn append<const N: usize>(out: &mut Vec<u8>, pieces: [&str; N]) {
     pieces.iter().filter(|piece| !piece.is_empty()).for_each(|piece| out.extend_from_slice(piece.as_bytes()));
-}
-
-fn write_json_value(value: &impl serde::Serialize, out: &mut Vec<u8>) {
-    serde_json::to_writer(out, value).expect("numbers and text can be written to memory");
 }

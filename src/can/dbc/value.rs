@@ -92,6 +92,23 @@ impl Value {
         };
         out.extend_from_slice(text.as_bytes());
     }
+
+    /// Appends what it serialises as, and is quicker about the usual integers and tenths.
+    pub(super) fn write_json(self, out: &mut Vec<u8>) {
+        let mut digits = itoa::Buffer::new();
+        match self {
+            Self::Integer(value) if i64::try_from(value).is_ok() => {
+                out.extend_from_slice(digits.format(value as i64).as_bytes());
+            }
+            Self::Float(value) if (value.abs() * 10.0) as u32 as f64 / 10.0 == value.abs() => {
+                let tenths = (value.abs() * 10.0) as u32;
+                out.extend(value.is_sign_negative().then_some(b'-'));
+                out.extend_from_slice(digits.format(tenths / 10).as_bytes());
+                out.extend_from_slice(&[b'.', b'0' + (tenths % 10) as u8]);
+            }
+            _ => serde_json::to_writer(out, &self).expect("a number can be written to memory"),
+        }
+    }
 }
 
 impl Serialize for Value {
@@ -185,6 +202,17 @@ mod tests {
             let mut exact = Vec::new();
             write_exactly(value, &mut exact);
             prop_assert_eq!(Value::Float(value).to_string(), String::from_utf8(exact).unwrap());
+        }
+
+        #[test]
+        fn the_quick_json_is_serdes(raw in any::<i128>(), shift in 60..128, float in any::<f64>()) {
+            let (raw, tenths) = (raw >> shift, (raw >> shift) as f64);
+            let floats = [tenths / 10.0, -tenths * 0.1, tenths / 4.0, float, f64::NAN].map(Value::Float);
+            for value in floats.into_iter().chain([Value::Integer(raw), Value::Error]) {
+                let mut quick = Vec::new();
+                value.write_json(&mut quick);
+                prop_assert_eq!(quick, serde_json::to_vec(&value).unwrap());
+            }
         }
     }
 }
