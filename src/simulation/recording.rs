@@ -274,7 +274,8 @@ impl Reader {
                 Fetched::Gap(gap) => {
                     gaps.push(*gap);
                     count(gap.reason.name());
-                    let is_before_all = gap.reason == GapReason::Stopped && gap.until <= history[0].time;
+                    let is_before_all = gap.reason == GapReason::Stopped
+                        && history.first().is_none_or(|first| gap.until <= first.time);
                     assert!(story.weather > Weather::Outages || is_before_all, "{gap}");
                 }
                 Fetched::Resumed => count("resumed"),
