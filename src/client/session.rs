@@ -147,7 +147,7 @@ impl Session {
     }
 
     pub(super) fn place_of(&self, endpoint: &Endpoint) -> Option<usize> {
-        self.dialer.plan().endpoints().iter().position(|other| other == endpoint)
+        self.dialer.plan().place_of(endpoint)
     }
 
     /// All of them, for a message.

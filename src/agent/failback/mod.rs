@@ -102,7 +102,7 @@ impl Failback {
             }
             Step::Return => {
                 let (dialer, _) = self.probing.take()?;
-                let rank = earlier.endpoints().iter().position(|endpoint| endpoint == dialer.endpoint())?;
+                let rank = earlier.place_of(dialer.endpoint())?;
                 self.schedule.handle_returning(rank, now);
                 self.handle_disconnected();
                 return Some(dialer.endpoint().clone());

@@ -246,7 +246,7 @@ impl Dialer {
     /// Ends the connection, and at the time `from` dials `endpoint`. If that fails, those after it follow.
     pub(crate) fn switch_to(&mut self, endpoint: &Endpoint, from: Instant) {
         self.drop_connection();
-        self.current = self.plan.endpoints.iter().position(|other| other == endpoint).unwrap_or(0);
+        self.current = self.plan.place_of(endpoint).unwrap_or(0);
         self.deadline = from;
     }
 

@@ -78,6 +78,10 @@ impl DialPlan {
         &self.endpoints
     }
 
+    pub(crate) fn place_of(&self, endpoint: &Endpoint) -> Option<usize> {
+        self.endpoints.iter().position(|other| other == endpoint)
+    }
+
     /// A plan for the URLs that the user has put before `endpoint`, if there are any.
     pub(crate) fn before(&self, endpoint: &Endpoint) -> Option<Self> {
         let earlier: Vec<Endpoint> =

@@ -192,6 +192,10 @@ impl QuicConnection {
         }
     }
 
+    fn active_path(&self) -> Option<quiche::PathStats> {
+        self.quic.path_stats().find(|path| path.active)
+    }
+
     fn watch_key_limit(&mut self) {
         if self.quic.stats().sent < AES_GCM_PACKET_LIMIT
             || std::mem::replace(&mut self.has_passed_key_limit, true)
@@ -200,7 +204,7 @@ impl QuicConnection {
         }
         let cipher = self.quic.as_mut().current_cipher().and_then(|cipher| cipher.standard_name());
         if cipher.is_some_and(|name| name.contains("_GCM_"))
-            && let Some(path) = self.quic.path_stats().find(|path| path.active)
+            && let Some(path) = self.active_path()
         {
             log::warn!(
                 "the QUIC connection with {} has sent {AES_GCM_PACKET_LIMIT} packets, the most that RFC 9001 allows \
@@ -257,7 +261,7 @@ impl QuicConnection {
         let delay_ms = self.quic.peer_transport_params().map_or(0, |peer| peer.max_ack_delay);
         if has_taken
             && Duration::from_millis(delay_ms) > Patience::Short.announced()
-            && let Some(path) = self.quic.path_stats().find(|path| path.active)
+            && let Some(path) = self.active_path()
         {
             self.tail_probe.start(path.rtt, path.rttvar, Instant::now());
         }
@@ -271,8 +275,7 @@ impl QuicConnection {
         if self.packed || !self.quic.is_server() {
             return usize::MAX;
         }
-        let round_trip =
-            self.quic.path_stats().find(|path| path.active).and_then(|path| path.min_rtt).unwrap_or_default();
+        let round_trip = self.active_path().and_then(|path| path.min_rtt).unwrap_or_default();
         FOREIGN_BURST_BYTES.max(round_trip.as_millis() as usize * FULL_BUS_BYTES_PER_MS)
     }
 
@@ -377,8 +380,7 @@ impl Sink for QuicSink<'_> {
     }
 
     fn usage(&self) -> Option<Usage> {
-        let quic = &self.connection.quic;
-        let (stats, path) = (quic.stats(), quic.path_stats().find(|path| path.active)?);
+        let (stats, path) = (self.connection.quic.stats(), self.connection.active_path()?);
         let headers = |packets: usize| packets as u64 * (ip_header_bytes(path.peer_addr) + UDP_HEADER_BYTES);
         Some(Usage {
             bytes_in: stats.recv_bytes + headers(stats.recv),
